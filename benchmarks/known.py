@@ -1,0 +1,132 @@
+"""Problems whose entropic plan is known in closed form. The tests use small versions of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import sqrtm
+from scipy.special import softmax
+from scipy.stats import multivariate_normal, ortho_group
+
+
+@dataclass
+class Gaussians:
+    """N(0, A) and N(mu, B) under the squared distance."""
+
+    a: np.ndarray
+    b: np.ndarray
+    mu: np.ndarray
+    epsilon: float
+
+    @classmethod
+    def random(cls, d: int, share: float = 0.05, seed: int = 0) -> "Gaussians":
+        """Random axes with variances between 0.5 and 2, and epsilon at `share` of the mean cost."""
+        rng = np.random.default_rng(seed)
+        a, b = ((q * 2 ** rng.uniform(-1, 1, d)) @ q.T for q in ortho_group.rvs(d, size=2, random_state=rng))
+        mu = rng.normal(size=d) * 0.5
+        return cls(a, b, mu, share * (np.trace(a) + np.trace(b) + mu @ mu))
+
+    @property
+    def cross(self) -> np.ndarray:
+        """The plan's cross-covariance."""
+        s, root, eye = self.epsilon / 2, sqrtm(self.a), np.eye(len(self.a))
+        return root @ sqrtm(4 * root @ self.b @ root + s**2 * eye) @ np.linalg.inv(root) / 2 - s / 2 * eye
+
+    def source(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """Source points."""
+        return rng.multivariate_normal(np.zeros(len(self.a)), self.a, n)
+
+    def target(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """Target points."""
+        return rng.multivariate_normal(self.mu, self.b, n)
+
+    def moments(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The true conditional means and covariances."""
+        slope = np.linalg.solve(self.a, self.cross)
+        return self.mu + x @ slope, np.tile(self.b - self.cross.T @ slope, (len(x), 1, 1))
+
+    def sample(self, x: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
+        """The exact sampler."""
+        mean, covariance = self.moments(x)
+        return mean[:, None] + rng.multivariate_normal(np.zeros(len(self.a)), covariance[0], (len(x), k))
+
+    def log_prob(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The true conditional log density."""
+        mean, covariance = self.moments(x)
+        return multivariate_normal(cov=covariance[0]).logpdf(y - mean)
+
+    def unbalanced(self, tau: float) -> tuple[np.ndarray, np.ndarray, float]:
+        """Mean, covariance and mass of the plan whose marginals are both penalised with `tau`.
+
+        The plan of Janati et al. 2020 is Gaussian with quadratic potentials, so its parameters are the fixed point
+        of Sinkhorn's updates on quadratic forms. Each potential is exp(-x'Px / 2 + h'x + c).
+        """
+        d, k = len(self.a), 2 / self.epsilon
+        eye = np.eye(d)
+        priors = []
+        for mean, covariance in ((np.zeros(d), self.a), (self.mu, self.b)):
+            precision = np.linalg.inv(covariance)
+            constant = -(mean @ precision @ mean + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
+            priors.append((precision, precision @ mean, constant))
+        sides = list(priors)
+        for step in range(4000):
+            (p, h, c), prior = sides[1 - step % 2], priors[step % 2]
+            inverse = np.linalg.inv(p + k * eye)
+            constant = c + (h @ inverse @ h + np.linalg.slogdet(2 * np.pi * inverse)[1]) / 2
+            smoothed = (k * eye - k * k * inverse, k * inverse @ h, constant)
+            sides[step % 2] = tuple(own - tau * part for own, part in zip(prior, smoothed, strict=True))
+        (p, h, c), (q, g, e) = sides
+        covariance = np.linalg.inv(np.block([[p + k * eye, -k * eye], [-k * eye, q + k * eye]]))
+        linear = np.concatenate([h, g])
+        log_mass = c + e + (linear @ covariance @ linear + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
+        return covariance @ linear, covariance, float(np.exp(log_mass))
+
+
+class Mixtures:
+    """The benchmark pairs of Gushchin et al. 2023, redrawn from their recipe. `epsilon` is theirs; ours is twice it."""
+
+    def __init__(self, d: int, epsilon: float, seed: int = 0) -> None:
+        centres = np.random.default_rng(seed).normal(size=(5, d))
+        self.centres = 5 * centres / np.linalg.norm(centres, axis=1, keepdims=True)
+        s = 1 / 100 if epsilon == 10 else 1 / 16
+        self.d, self.total, self.slope, self.variance = d, s + epsilon, s / (s + epsilon), s * epsilon / (s + epsilon)
+
+    def source(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """Source points."""
+        return 0.5 * rng.standard_normal((n, self.d), np.float32)
+
+    def target(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """Target points, unpaired."""
+        return self.sample(self.source(n, rng), 1, rng)[:, 0]
+
+    def weights(self, x: np.ndarray) -> np.ndarray:
+        """Each component's probability."""
+        return softmax(x @ self.centres.T / self.total, axis=1)
+
+    def moments(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The true conditional means and covariances."""
+        weights, centres = self.weights(x), (1 - self.slope) * self.centres
+        offsets = centres - (weights @ centres)[:, None]
+        between = (offsets * weights[:, :, None]).transpose(0, 2, 1) @ offsets
+        return weights @ centres + self.slope * x, between + self.variance * np.eye(self.d)
+
+    def sample(self, x: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
+        """The exact sampler."""
+        chosen = (rng.random((len(x), k, 1)) > self.weights(x).cumsum(axis=1)[:, None, :-1]).sum(axis=2)
+        noise = np.sqrt(self.variance) * rng.standard_normal((len(x), k, self.d), np.float32)
+        return ((1 - self.slope) * self.centres[chosen] + self.slope * x[:, None] + noise).astype(np.float32)
+
+
+def quadratic_optimum(a: np.ndarray, b: np.ndarray, epsilon: float) -> float:
+    """The inner-product cost that the entropic Gromov-Wasserstein plan reaches (Le et al. 2022).
+
+    `a` and `b` are the variances along the principal axes. The axes are matched by rank, each with the squared
+    correlation that minimises half the cost plus epsilon times the mutual information.
+    """
+    products = np.array([p * q for p, q in zip(np.sort(a)[::-1], np.sort(b)[::-1], strict=False)])
+    return float(a @ a + b @ b - 2 * products @ np.maximum(1 - epsilon / (2 * products), 0))
+
+
+def rolled_sheet(n: int, start: float, stop: float, rng: np.random.Generator) -> np.ndarray:
+    """Points of a Swiss roll between two angles, evenly spread over the sheet."""
+    angle = np.sqrt(rng.uniform(start**2, stop**2, n))
+    return np.column_stack([angle * np.cos(angle), angle * np.sin(angle), rng.uniform(0, 6, n)])

@@ -1,0 +1,46 @@
+"""Link single cells across assays, time points and treatments with generative entropic optimal transport."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from scgenot._messages import ConvergenceError, NotFittedError, NotFoundError, ScgenotWarning
+from scgenot._version import __version__
+
+if TYPE_CHECKING:
+    from scgenot import datasets, metrics, pl, pp, tl
+    from scgenot.core.model import GENOT
+    from scgenot.problems.translation import TranslationProblem
+
+__all__ = [
+    "GENOT",
+    "ConvergenceError",
+    "NotFittedError",
+    "NotFoundError",
+    "ScgenotWarning",
+    "TranslationProblem",
+    "__version__",
+    "datasets",
+    "metrics",
+    "pl",
+    "pp",
+    "tl",
+]
+
+# JAX and anndata take seconds to import, so every name loads on first use.
+_NAMESPACES = ("datasets", "metrics", "pl", "pp", "tl")
+_HOMES = {
+    "GENOT": "core.model",
+    "TranslationProblem": "problems.translation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _NAMESPACES:
+        return import_module(f"scgenot.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"scgenot.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'scgenot' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

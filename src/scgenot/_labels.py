@@ -1,0 +1,27 @@
+"""Labels as text, whatever type the user's column has."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def label_text(value: Any) -> str:
+    """A label's text. Whole numbers lose their decimals, which a missing value in the column would have added."""
+    if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral) and float(value).is_integer():
+        return str(int(float(value)))
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def as_labels(values: Any) -> pd.Categorical:
+    """The labels that occur, as text and in the user's order of categories. Missing and empty labels have code -1."""
+    series = values if isinstance(values, pd.Series) else pd.Series(values)
+    try:
+        found = pd.Categorical(series).remove_unused_categories()
+    except TypeError:
+        found = pd.Categorical(series.map(str, na_action="ignore"))
+    texts = [label_text(category) for category in found.categories]
+    names = pd.Index([text for text in dict.fromkeys(texts) if text.strip()], dtype=object)
+    codes = np.append(names.get_indexer(pd.Index(texts, dtype=object)), -1)[found.codes]
+    return pd.Categorical.from_codes(codes, names)

@@ -1,0 +1,81 @@
+"""How the package speaks to its user: errors, warnings, notes and progress bars."""
+
+import difflib
+import logging
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+
+class ScgenotWarning(UserWarning):
+    """A result was produced, but there is a reason to doubt it."""
+
+
+class ConvergenceError(RuntimeError, ValueError):
+    """A solver gave no usable result. The message names the option to change."""
+
+
+class NotFittedError(RuntimeError, ValueError):
+    """A step was called before the one that it needs."""
+
+
+class NotFoundError(KeyError, ValueError):
+    """A key, label or name is not among those that exist."""
+
+    def __str__(self) -> str:
+        # KeyError would show the message's repr.
+        return str(self.args[0])
+
+
+class _Fallback(logging.Handler):
+    """Shows notes on standard error until the application sets up logging of its own."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if not logging.getLogger().handlers and logger.handlers == [self]:
+            print(record.getMessage(), file=sys.stderr)
+
+
+logger = logging.getLogger("scgenot")
+logger.addHandler(_Fallback())
+if logger.level == logging.NOTSET:
+    logger.setLevel(logging.INFO)
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the user's own line."""
+    package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ScgenotWarning, stacklevel=level)
+
+
+def examples(values: Iterable[Any], limit: int = 5) -> str:
+    """List the first few values for a message."""
+    values = list(values)
+    shown = ", ".join(repr(str(value)) for value in values[:limit]) or "none"
+    return shown + (f" and {len(values) - limit:,} more" if len(values) > limit else "")
+
+
+def nearest_names(name: Any, choices: Iterable[Any]) -> str:
+    """Say which of the choices the user may have meant."""
+    names = [str(choice) for choice in choices]
+    by_lower = {choice.lower(): choice for choice in names}
+    close = difflib.get_close_matches(str(name).lower(), by_lower, n=3, cutoff=0.5)
+    hint = f"Did you mean {' or '.join(repr(by_lower[match]) for match in close)}? " if close else ""
+    return f"{hint}Available: {examples(names, 12)}."
+
+
+def not_found(what: str, name: Any, where: str, choices: Iterable[Any]) -> NotFoundError:
+    """Build the error for a name that does not exist."""
+    return NotFoundError(f"{what} {name!r} is not in {where}. {nearest_names(name, choices)}")
+
+
+def progress(total: int, description: str) -> Any:
+    """Open a bar that appears once the work has taken a second, unless the logger is set above INFO."""
+    from tqdm import tqdm
+
+    quiet = not logger.isEnabledFor(logging.INFO)
+    layout = "{desc}: {percentage:3.0f}%|{bar:24}| {elapsed}<{remaining}"
+    return tqdm(total=total, desc=description, delay=1.0, mininterval=0.5, leave=False, disable=quiet, bar_format=layout)

@@ -1,0 +1,87 @@
+"""A leg's costs as functions of cell indices, scaled as the options say."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from scgenot.core import costs
+from scgenot.core.geodesic import Geodesic
+from scgenot.core.legs import Leg, Side
+from scgenot.core.options import Cost, Options
+
+_PROBED = 1024
+
+
+@dataclass(frozen=True)
+class Ground:
+    """A scaled cost. `typical` is the size that the default epsilon is a share of."""
+
+    matrix: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    scale: float
+    typical: float
+    n_pieces: int = 1
+
+    def __call__(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The scaled costs between these cells."""
+        values = self.matrix(rows, columns)
+        values /= np.float32(self.scale)
+        return values
+
+
+def across(leg: Leg, options: Options, rng: np.random.Generator) -> Ground:
+    """The linear cost, from source cells to target cells."""
+    x, y = leg.source.features, leg.target.features
+    if options.cost == "geodesic":
+        geodesic = _geodesic(np.vstack([x, y]), leg.graph, options, rng)
+        return _scaled(lambda i, j: geodesic(i, len(x) + j), len(x), len(y), options, n_pieces=geodesic.n_pieces)
+    function = costs.pairwise(options.cost)
+    if options.cost != "sq_euclidean":
+        return _scaled(lambda i, j: function(x[i], y[j]), len(x), len(y), options)
+    # A shift between the samples adds to every cost and leaves the plan as it is, so it must not raise epsilon.
+    within = float(x.var(axis=0, dtype=np.float64).sum() + y.var(axis=0, dtype=np.float64).sum())
+    mean = within + float(((x.mean(axis=0, dtype=np.float64) - y.mean(axis=0, dtype=np.float64)) ** 2).sum())
+    return _scaled(lambda i, j: function(x[i], y[j]), len(x), len(y), options, mean=mean, typical=within)
+
+
+def within(side: Side, cost: Cost, options: Options, rng: np.random.Generator) -> Ground:
+    """The cost between the cells of one side."""
+    points = side.points if side.quadratic is None else side.quadratic
+    if cost == "geodesic":
+        geodesic = _geodesic(points, side.graph, options, rng)
+        return _scaled(geodesic, len(points), len(points), options, n_pieces=geodesic.n_pieces)
+    function = costs.pairwise(cost)
+    return _scaled(lambda i, j: function(points[i], points[j]), len(points), len(points), options)
+
+
+def _geodesic(points: np.ndarray, graph: Any, options: Options, rng: np.random.Generator) -> Geodesic:
+    return Geodesic(points, graph, options.n_neighbors, options.diffusion_time, rng)
+
+
+def _scaled(
+    matrix: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    n: int,
+    m: int,
+    options: Options,
+    *,
+    mean: float | None = None,
+    typical: float | None = None,
+    n_pieces: int = 1,
+) -> Ground:
+    """One scale serves all of a leg's couplings, so that they solve the same problem."""
+
+    def probe() -> np.ndarray:
+        rows, columns = (np.linspace(0, size - 1, min(size, _PROBED)).astype(int) for size in (n, m))
+        return matrix(rows, columns).astype(np.float64)
+
+    mean = float(np.abs(probe()).mean()) if mean is None else mean
+    if not isinstance(options.scale_cost, str):
+        scale = options.scale_cost
+    elif options.scale_cost == "mean":
+        scale = mean
+    else:
+        statistics: dict[str, Callable] = {"median": np.median, "max_cost": np.max, "std": np.std}
+        scale = abs(float(statistics[options.scale_cost](probe())))
+    scale = scale or 1.0
+    return Ground(matrix, scale, (typical or mean or 1.0) / scale, n_pieces)

@@ -1,0 +1,83 @@
+"""The Gromov-Wasserstein term, through a low-rank factorisation of each side's cost.
+
+With C = F diag(s) F', the term depends on a plan only through a few small moment matrices. So a plan that was found
+on anchors linearises the cost for any other cells, in the same orientation.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scgenot.core.couplings.ground import Ground
+from scgenot.core.couplings.sinkhorn import Plan
+
+_RANK = 128
+
+
+class Factors:
+    """Nyström features of a cost, exact for squared distances and inner products in up to 126 dimensions."""
+
+    def __init__(self, ground: Ground, anchors: np.ndarray, weights: np.ndarray) -> None:
+        self.ground, self.anchors = ground, anchors
+        matrix = ground(anchors, anchors).astype(np.float64)
+        root = np.sqrt(weights)
+        values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 * np.outer(root, root))
+        order = np.argsort(-np.abs(values))[:_RANK]
+        order = order[np.abs(values[order]) >= 1e-5 * np.abs(values[order[0]])]
+        self.signs = np.sign(values[order])
+        self.projection = root[:, None] * vectors[:, order] / np.sqrt(np.maximum(np.abs(values[order]), 1e-30))
+        features = matrix @ self.projection
+        self.centre = weights @ features
+        _, spread, axes = np.linalg.svd((features - self.centre) * root[:, None], full_matrices=False)
+        self.axes = axes.T
+        #: The largest variance of a feature: how much structure the side offers to the quadratic term.
+        self.strength = float(spread[0] ** 2)
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        """The features of these cells."""
+        return (self.ground(rows, self.anchors) @ self.projection).astype(np.float32)
+
+    def principal(self, features: np.ndarray, k: int) -> np.ndarray:
+        """The first `k` principal coordinates of features, with total variance 1."""
+        coordinates = (features - self.centre) @ self.axes[:, :k]
+        return coordinates / np.sqrt(coordinates.var(axis=0).sum() or 1.0)
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Second moments of the signed features under a plan."""
+
+    cross: np.ndarray
+    source: np.ndarray
+    target: np.ndarray
+    objective: float
+
+    @classmethod
+    def of(cls, plan: Plan, x: np.ndarray, y: np.ndarray, source: Factors, target: Factors) -> "Moments":
+        """The moments of `plan` on the features `x` and `y`, and the quadratic cost that it reaches."""
+        weighted = x.T * plan.a
+        raw = (weighted @ (plan.conditional @ y), weighted @ x, (y.T * plan.b) @ y)
+        signs = ((source.signs, target.signs), (source.signs, source.signs), (target.signs, target.signs))
+        cross, left, right = (moment * np.outer(*sign) for moment, sign in zip(raw, signs, strict=True))
+        objective = (left * raw[1]).sum() + (right * raw[2]).sum() - 2 * (cross * raw[0]).sum()
+        return cls(cross, left, right, float(objective))
+
+    def linearise(self, x: np.ndarray, y: np.ndarray, weight: float) -> np.ndarray:
+        """`weight` times the mean distortion that matching each pair of cells has with the plan's pairs."""
+        left = np.column_stack([-2 * x @ self.cross, ((x @ self.source) * x).sum(axis=1), np.ones(len(x))])
+        right = np.column_stack([y, np.ones(len(y)), ((y @ self.target) * y).sum(axis=1)])
+        return (weight * left).astype(np.float32) @ right.T.astype(np.float32)
+
+    def agreement(self, other: "Moments", source: Factors, target: Factors) -> float:
+        """The cosine between two plans' cross-covariances: 1 for the same orientation."""
+        independent = np.outer(source.centre * source.signs, target.centre * target.signs)
+        first, second = self.cross - independent, other.cross - independent
+        return float((first * second).sum() / max(np.linalg.norm(first) * np.linalg.norm(second), 1e-30))
+
+
+def orientation(start: int, k: int, rng: np.random.Generator) -> np.ndarray:
+    """How start number `start` lays one side's principal axes on the other's: every mirror image, then rotations."""
+    if start < 2 ** min(k, 3) or k == 1:
+        return np.diag([1.0 - 2 * (start >> axis & 1) for axis in range(k)])
+    rotation, triangle = np.linalg.qr(rng.standard_normal((k, k)))
+    return rotation * np.sign(np.diag(triangle))

@@ -1,0 +1,119 @@
+"""What is to be matched: pairs of samples, called legs, that share one conditional flow."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from scgenot._checks import as_points, same_rows
+from scgenot.core.neighbors import nearest
+from scgenot.core.strata import spread_subset
+
+_MOST_HELD_OUT = 512
+
+
+@dataclass(frozen=True)
+class Side:
+    """The cells of one sample, one row each.
+
+    The flow sees `points`. The linear cost compares `linear` across the two sides, and the quadratic cost compares
+    `quadratic` within a side, along `graph` if it is geodesic. Cells with different `labels` are kept apart; -1 is
+    no label. `weights` are prior masses.
+    """
+
+    points: np.ndarray
+    linear: np.ndarray | None = None
+    quadratic: np.ndarray | None = None
+    weights: np.ndarray | None = None
+    labels: np.ndarray | None = None
+    graph: Any = None
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def masses(self) -> np.ndarray:
+        """The prior masses, with mean 1."""
+        return np.ones(len(self)) if self.weights is None else self.weights / self.weights.mean()
+
+    @property
+    def features(self) -> np.ndarray:
+        """Coordinates in which the sample's populations are told apart."""
+        return self.points if self.linear is None else self.linear
+
+    def take(self, rows: np.ndarray) -> "Side":
+        """The same side, with these cells only."""
+        taken: dict[int, Any] = {}
+        for name, values in vars(self).items():
+            if values is not None and id(values) not in taken:
+                taken[id(values)] = values[rows][:, rows] if name == "graph" else values[rows]
+        return Side(**{name: taken.get(id(values)) for name, values in vars(self).items()})
+
+
+@dataclass(frozen=True)
+class Leg:
+    """A source and a target. `context` tells the flow which leg it is on; `graph` joins the cells of both sides."""
+
+    source: Side
+    target: Side
+    context: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))
+    graph: Any = None
+    name: str = ""
+
+    def take(self, rows: np.ndarray, columns: np.ndarray) -> "Leg":
+        """The same leg, with these source and target cells only."""
+        both = np.concatenate([rows, len(self.source) + columns])
+        graph = None if self.graph is None else self.graph[both][:, both]
+        return replace(self, source=self.source.take(rows), target=self.target.take(columns), graph=graph)
+
+
+def checked_spaces(x: Any, y: Any, x_shared: Any, y_shared: Any, alpha: float) -> tuple[Any, Any, Any, Any]:
+    """The user's arrays, if they suit the problem that `alpha` chooses."""
+    x, y = as_points(x, "x"), as_points(y, "y")
+    if x_shared is not None and y_shared is not None:
+        x_shared = same_rows(as_points(x_shared, "x_shared"), x, "x_shared", "x")
+        y_shared = same_rows(as_points(y_shared, "y_shared", columns=x_shared.shape[1]), y, "y_shared", "y")
+    elif 0 < alpha < 1 or x_shared is not None or y_shared is not None:
+        raise ValueError("The fused problem needs both x_shared and y_shared. Without shared features use alpha=1.")
+    elif alpha == 0 and x.shape[1] != y.shape[1]:
+        raise ValueError(
+            f"The linear problem (alpha=0) needs one space, but x has {x.shape[1]} dimensions and y {y.shape[1]}. "
+            "Use alpha=1, or an alpha between 0 and 1 with x_shared and y_shared."
+        )
+    return x, y, x_shared, y_shared
+
+
+def with_context(points: np.ndarray, context: np.ndarray) -> np.ndarray:
+    """What the networks are conditioned on: each cell's coordinates, then its context."""
+    return np.hstack([points, np.broadcast_to(context, (len(points), context.shape[-1]))], dtype=np.float32)
+
+
+def outliers(points: np.ndarray) -> np.ndarray:
+    """Mark points that lie alone and over five times as far out as the bulk. They would set every scale of a fit."""
+    radius = np.linalg.norm(points - np.median(points[:: max(1, len(points) // 10_000)], axis=0), axis=1)
+    bulk = np.quantile(radius, 0.98, method="lower")
+    far = np.flatnonzero(radius > 5 * bulk)
+    marked = np.zeros(len(points), bool)
+    if bulk > 0 and len(points) >= 10 and len(far):
+        gap = nearest(points[far], points[far], 5)[1][:, -1] if len(far) >= 5 else np.inf
+        marked[far] = gap > radius[far] / 2
+    return marked
+
+
+def prepare(leg: Leg, rng: np.random.Generator) -> tuple[Leg, Side, int]:
+    """Return the leg to fit, the target cells that are held out of it, and the number of outliers dropped."""
+    rows, columns = _usable(leg.source), _usable(leg.target)
+    dropped = len(leg.source) + len(leg.target) - len(rows) - len(columns)
+    size = min(_MOST_HELD_OUT, len(columns) // 16) if len(columns) >= 128 else 0
+    held_out = spread_subset(leg.target.features[columns], size, rng)
+    return leg.take(rows, np.delete(columns, held_out)), leg.target.take(columns[held_out]), dropped
+
+
+def _usable(side: Side) -> np.ndarray:
+    """The cells that are no outliers, in an order that their values decide, so that row order cannot matter."""
+    keep = np.ones(len(side), bool)
+    for values in {id(v): v for v in (side.points, side.linear, side.quadratic) if v is not None}.values():
+        keep &= ~outliers(values)
+    direction = np.cos(1.0 + np.arange(side.points.shape[1]))
+    order = np.argsort(np.einsum("ij,j->i", side.points, direction), kind="stable")
+    return order[keep[order]]

@@ -1,0 +1,48 @@
+"""Nearest neighbours, in memory that does not grow with the product of two cell counts."""
+
+import numpy as np
+
+_TILE = 2**21
+_EXACT_LIMIT = 30_000
+
+
+def nearest(queries: np.ndarray, points: np.ndarray, k: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """Exact indices and distances of each query's `k` nearest points, the nearest first."""
+    k = min(k, len(points))
+    centre = points.mean(axis=0)
+    points = points - centre
+    right = np.vstack([-2 * points.T, (points * points).sum(axis=1)])
+    indices = np.empty((len(queries), k), np.int64)
+    distances = np.empty((len(queries), k), points.dtype)
+    step = max(16, _TILE // len(points))
+    for start in range(0, len(queries), step):
+        chunk = queries[start : start + step] - centre
+        scores = np.column_stack([chunk, np.ones(len(chunk), chunk.dtype)]) @ right
+        found = scores.argmin(axis=1)[:, None] if k == 1 else np.argpartition(scores, k - 1, axis=1)[:, :k]
+        exact = np.linalg.norm(chunk[:, None] - points[found], axis=2)
+        order = np.argsort(exact, axis=1, kind="stable")
+        indices[start : start + step] = np.take_along_axis(found, order, axis=1)
+        distances[start : start + step] = np.take_along_axis(exact, order, axis=1)
+    return indices, distances
+
+
+def vote(samples: np.ndarray, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each cell, the mean over its samples of the `values` of the nearest point."""
+    found = nearest(samples.reshape(-1, samples.shape[2]), points)[0].reshape(samples.shape[:2])
+    return sum(values[column] for column in found.T) / np.float32(samples.shape[1])
+
+
+def neighbors(points: np.ndarray, k: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Indices and distances of each point's `k` nearest others: exact for small sets, approximate for large ones."""
+    k = min(k, len(points) - 1)
+    if points.shape[1] <= 6:
+        from scipy.spatial import KDTree
+
+        distances, indices = KDTree(points).query(points, list(range(1, k + 2)))
+    elif len(points) <= _EXACT_LIMIT:
+        indices, distances = nearest(points, points, k + 1)
+    else:
+        from pynndescent import NNDescent
+
+        indices, distances = NNDescent(points, n_neighbors=k + 1, random_state=int(rng.integers(2**31))).neighbor_graph
+    return indices[:, 1:], distances[:, 1:]

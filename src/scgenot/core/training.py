@@ -1,0 +1,116 @@
+"""One compiled training loop for every network."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.flatten_util import ravel_pytree
+
+from scgenot._messages import ConvergenceError, progress
+from scgenot.core.network import KINDS, Trained, Weights
+
+Draw = Callable[[int, bool, np.random.Generator], tuple[np.ndarray, ...]]
+"""Gives the arrays of a number of rows, from the held-out cells or from the others."""
+
+_CHUNK = 20
+_HELD_OUT_BATCHES = 6
+_CHECKS = 16
+_PATIENCE = 3
+_ADAM = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99))
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How one network is trained. With `stop_early`, the held-out loss ends training and picks the weights."""
+
+    n_steps: int
+    batch: int
+    learning_rate: float
+    weight_decay: float
+    stop_early: bool
+    bfloat16: bool = False
+    constant_rate: bool = False
+
+    def rates(self, steps: np.ndarray) -> np.ndarray:
+        """The learning rate at these steps: a warm-up, then a cosine decay."""
+        warm_up = np.minimum((steps + 1) / min(30, 1 + self.n_steps // 10), 1)
+        shape = np.ones(len(steps)) if self.constant_rate else warm_up * (1 + np.cos(np.pi * steps / self.n_steps)) / 2
+        return (self.learning_rate * shape).astype(np.float32)
+
+
+def train(
+    network: Trained, draw: Draw, schedule: Schedule, seed: int, title: str
+) -> tuple[Trained, dict[str, np.ndarray]]:
+    """Train a network, and return it with its history of steps, training losses and held-out losses."""
+
+    def batches(count: int, held_out: bool, step: int) -> tuple[np.ndarray, ...]:
+        # Seeded by the step, so that a resumed fit draws what an unbroken one would have.
+        arrays = draw(count * schedule.batch, held_out, np.random.default_rng([seed, step, held_out]))
+        stacked = (array.reshape(count, schedule.batch, *array.shape[1:]) for array in arrays)
+        return tuple(a if count == _CHUNK else np.pad(a, [(0, _CHUNK - count)] + [(0, 0)] * (a.ndim - 1)) for a in stacked)
+
+    def run(state: tuple, data: Any, count: int, rates: np.ndarray, keep: float) -> tuple[tuple, jax.Array]:
+        settings = np.array([schedule.weight_decay, keep], np.float32)
+        return _steps(network.kind, schedule.bfloat16, shapes, state, data, np.int32(count), rates, settings)
+
+    def held_out_loss(weights: Any) -> float:
+        """Steps of size zero give the loss without compiling a second function."""
+        return float(run((weights, weights, state[2]), held_out, _HELD_OUT_BATCHES, np.zeros(_CHUNK, np.float32), 0)[1])
+
+    shapes = tuple((name, value.shape) for name, value in sorted(network.weights.items()))
+    best = np.concatenate([network.weights[name].ravel() for name, _ in shapes])
+    moments = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(_ADAM.init, best))
+    state = jax.device_put((best, best, moments))
+    held_out = jax.device_put(batches(_HELD_OUT_BATCHES, True, 0))
+    history = [(0, *(held_out_loss(state[1]),) * 2)]
+    interval = _CHUNK * max(1, round(schedule.n_steps / _CHECKS / _CHUNK))
+    with progress(schedule.n_steps, title) as bar:
+        for start in range(0, schedule.n_steps, interval):
+            end, losses = min(start + interval, schedule.n_steps), []
+            for step in range(start, end, _CHUNK):
+                count, rates = min(_CHUNK, end - step), schedule.rates(step + np.arange(_CHUNK))
+                # The running average forgets over a tenth of the steps so far, and at most over a hundred.
+                keep = 1 - 1 / np.clip(step / 10, 1, 100)
+                state, loss = run(state, jax.device_put(batches(count, False, step)), count, rates, keep)
+                losses.append(loss)
+                jax.block_until_ready(losses[-2:-1])
+                bar.update(count)
+            history.append((end, float(np.mean(jax.device_get(losses))), held_out_loss(state[1])))
+            if not np.isfinite(history[-1]).all() or history[-1][1] > 100 * (1 + abs(history[0][1])):
+                raise ConvergenceError(f"Training diverged. Lower learning_rate (now {schedule.learning_rate:g}).")
+            since_best = len(history) - 1 - int(np.argmin([row[2] for row in history]))
+            if since_best == 0 or not schedule.stop_early:
+                best = np.asarray(state[1])
+            elif since_best >= _PATIENCE + (since_best == len(history) - 1):
+                break
+    columns = np.array(history).T
+    log = {"step": columns[0].astype(int), "training_loss": columns[1], "held_out_loss": columns[2]}
+    return Trained(network.kind, _unflatten(best, shapes)), log
+
+
+def _unflatten(flat: Any, shapes: tuple) -> Weights:
+    ends = np.cumsum([np.prod(shape) for _, shape in shapes])
+    return {name: flat[end - np.prod(shape) : end].reshape(shape) for (name, shape), end in zip(shapes, ends, strict=True)}
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _steps(
+    kind: str, bfloat16: bool, shapes: tuple, state: tuple, data: tuple, count: jax.Array, rates: jax.Array, settings: Any
+) -> tuple[tuple, jax.Array]:
+    """Take `count` AdamW steps. The weights are one vector, which makes the optimiser quick to compile."""
+    weight_decay, keep = settings
+
+    def step(index: jax.Array, carry: tuple) -> tuple:
+        (flat, average, moments), total = carry
+        batch = [array[index] for array in data]
+        loss, gradient = jax.value_and_grad(lambda w: KINDS[kind](w, bfloat16).loss(*batch))(_unflatten(flat, shapes))
+        update, moments = _ADAM.update(ravel_pytree(gradient)[0], moments)
+        flat = flat - rates[index] * (update + weight_decay * flat)
+        return (flat, keep * average + (1 - keep) * flat, moments), total + loss / count
+
+    return jax.lax.fori_loop(0, count, step, (state, jnp.float32(0)))

@@ -1,0 +1,44 @@
+"""Scores that need the true partner of each cell."""
+
+from typing import Any
+
+import numpy as np
+
+from scgenot._checks import as_points
+
+_TILE = 2**21
+
+
+def foscttm(predicted: Any, true: Any, *, per_cell: bool = False) -> Any:
+    """The fraction of samples closer than the true match: 0 is perfect, 0.5 is chance.
+
+    For each cell, this is the share of other cells that lie strictly closer to its prediction than its true partner
+    does, averaged with the same share in the other direction. Row i of `true` is the partner of row i of `predicted`.
+    Returns the mean, or with `per_cell` one value for each cell. Memory is linear in the number of cells.
+
+    Examples
+    --------
+    >>> foscttm([[0.0], [1.0], [5.0]], [[0.1], [1.2], [4.0]])
+    0.0
+    """
+    predicted, true = as_points(predicted, "predicted", dtype=np.float64), as_points(true, "true", dtype=np.float64)
+    n = len(true)
+    if predicted.shape != true.shape or n < 2:
+        raise ValueError(
+            f"predicted and true must hold the same two or more cells in the same space, but their shapes are "
+            f"{predicted.shape} and {true.shape}."
+        )
+    centre = true.mean(axis=0)
+    predicted, true = predicted - centre, true - centre
+    p_square, t_square = (predicted**2).sum(axis=1), (true**2).sum(axis=1)
+    # The margin keeps rounding from counting a tie, the true partner included, as closer.
+    limit = ((predicted - true) ** 2).sum(axis=1) - 1e-12 * (p_square + t_square + t_square.mean())
+    left, right = np.column_stack([-2 * predicted, p_square, np.ones(n)]), np.vstack([true.T, np.ones(n), t_square])
+    closer, step = np.zeros(n), max(16, _TILE // n)
+    for start in range(0, n, step):
+        rows = slice(start, start + step)
+        distances = left[rows] @ right
+        closer[rows] += np.count_nonzero(distances < limit[rows, None], axis=1)
+        closer += np.count_nonzero(distances < limit, axis=0)
+    scores = closer / (2 * (n - 1))
+    return scores if per_cell else float(scores.mean())
