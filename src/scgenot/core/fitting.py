@@ -89,6 +89,7 @@ class Fitter:
     def _velocity(self, scaler: Scaler, inputs: np.ndarray, frame: Frame, head: Trained | None) -> Trained:
         options, k = self.options, self.options.n_targets
         located = (inputs, *locate(frame, head, inputs))
+        typical_spread = located[2].mean()
         batch = options.pairs_per_step // k * k
 
         def draw(n: int, held_out: bool, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
@@ -103,7 +104,7 @@ class Fitter:
             noise = rng.standard_normal(end.shape, np.float32)
             if options.pair_noise:
                 noise = pair_noise(noise, end, k)
-            importance = np.broadcast_to(frame.importance, end.shape)
+            importance = spread / typical_spread
             return given, centre, spread, rng.random(n, np.float32), noise, end, importance
 
         schedule = replace(self._schedule(self.pairs.source), batch=batch, bfloat16=use_bfloat16(options.precision))

@@ -30,7 +30,8 @@ def locate(frame: Frame, head: Trained | None, inputs: np.ndarray) -> tuple[np.n
     if head is None:
         return linear, np.broadcast_to(frame.spread, linear.shape)
     mean, spread = evaluate(head, inputs)
-    return linear + frame.spread * mean, frame.spread * spread
+    # Only halfway to the head's spread: at the full one, a cell's rare second fate would lie too far out to learn.
+    return linear + frame.spread * mean, frame.spread * np.sqrt(spread)
 
 
 @dataclass(frozen=True)

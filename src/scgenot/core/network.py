@@ -164,7 +164,8 @@ class Velocity(Network):
         """The flow-matching regression."""
         inputs, centre, spread, t, noise, end, importance = batch
         state, wanted = self.path(t[:, None], noise, end)
-        return (importance * (self(t, state, self.embed(inputs, spread), centre, spread) - wanted) ** 2).mean()
+        error = self(t, state, self.embed(inputs, spread), centre, spread) - wanted
+        return (importance * error**2).mean()
 
 
 class PaperVelocity(Velocity):

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
+from threadpoolctl import threadpool_limits
 
 from scgenot._messages import ConvergenceError, progress
 from scgenot.core.network import KINDS, Trained, Weights
@@ -69,7 +70,8 @@ def train(
     held_out = jax.device_put(batches(_HELD_OUT_BATCHES, True, 0))
     history = [(0, *(held_out_loss(state[1]),) * 2)]
     interval = _CHUNK * max(1, round(schedule.n_steps / _CHECKS / _CHUNK))
-    with progress(schedule.n_steps, title) as bar:
+    # Batches are drawn while the device works, and idle BLAS threads would spin on its cores.
+    with progress(schedule.n_steps, title) as bar, threadpool_limits(1, "blas"):
         for start in range(0, schedule.n_steps, interval):
             end, losses = min(start + interval, schedule.n_steps), []
             for step in range(start, end, _CHUNK):

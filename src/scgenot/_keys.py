@@ -1,0 +1,33 @@
+"""The names of everything that is written into an AnnData."""
+
+from dataclasses import dataclass
+
+#: Every column of ``.obs`` that may follow ``key_added`` and an underscore.
+COLUMNS = ("uncertainty", "cos_var", "growth", "novelty", "label", "confidence", "empty", "foscttm")
+#: The same for ``.obsm``.
+TABLES = ("probabilities",)
+
+
+@dataclass(frozen=True)
+class Keys:
+    """The slots of one ``key_added``."""
+
+    key: str = "genot"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.key, str) or self.key.strip(" .") == "" or "/" in self.key:
+            raise ValueError(f"key_added must be a name without a slash, which write_h5ad refuses, not {self.key!r}.")
+
+    @property
+    def coordinates(self) -> str:
+        """The key of the conditional means in ``.obsm``."""
+        return f"X_{self.key}"
+
+    def __getitem__(self, slot: str) -> str:
+        assert slot in COLUMNS + TABLES, slot
+        return f"{self.key}_{slot}"
+
+
+def storable_name(name: str) -> str:
+    """A label as the name of a column or a key. HDF5 takes a slash for a folder, so it becomes a division slash."""
+    return name.replace("/", "\u2215") + " " * (name in (".", "..", "_index"))

@@ -1,0 +1,121 @@
+"""Gene activity: the counts of the peaks over a gene's body and promoter."""
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from scgenot._messages import examples, logger, warn
+from scgenot._text import PathLike
+from scgenot.pp.genes import read_genes
+from scgenot.pp.matrix import Matrix
+from scgenot.pp.peaks import chromosome_key, find_column, peak_coordinates
+
+_GENE_COLUMNS = ("gene", "gene_name", "gene_symbol", "nearest_gene", "closest_gene", "symbol", "genes")
+_CHROMOSOME_STRIDE = 2**41
+_PROMOTER = 500
+_SHIFTS = (-160_000, -80_000, -40_000, -20_000, 20_000, 40_000, 80_000, 160_000)
+
+
+def gene_activity(
+    adata: AnnData, genes: PathLike | pd.DataFrame | None = None, *, upstream: int = 2000, layer: str | None = None
+) -> AnnData:
+    """Sum each cell's peaks over every gene's body and the `upstream` bases before it, by strand.
+
+    `genes` is a GTF, GFF3 or BED file, or a data frame. Without it, a column of ``.var`` that names each peak's gene
+    is used. Returns a new AnnData of cells by the genes that have a peak, and writes nothing into `adata`.
+    """
+    matrix = Matrix.choose(adata, layer)
+    linked = link_peaks(matrix.var, genes, upstream)
+    if linked is None:
+        raise ValueError("Give genes, a GTF, GFF3 or BED file: adata.var has no column that names each peak's gene.")
+    values = sparse.vstack([chunk @ linked[0] for chunk in matrix.chunks()], format="csr")
+    return AnnData(sparse.csr_matrix(values), obs=adata.obs.copy(), var=linked[1])
+
+
+def link_peaks(
+    var: pd.DataFrame, genes: PathLike | pd.DataFrame | None, upstream: int = 2000
+) -> tuple[sparse.csr_array, pd.DataFrame] | None:
+    """A peaks-by-genes matrix of ones and the genes' names; `None` if neither `genes` nor `var` links them."""
+    if genes is None:
+        column = find_column(var, _GENE_COLUMNS)
+        if column is None:
+            return None
+        lists = var[column].astype(object).reset_index(drop=True).dropna().astype(str).str.split(r"[;,]")
+        listed = lists.explode().str.strip()
+        listed = listed[listed != ""]
+        return _links(len(var), listed.index.to_numpy(), pd.DataFrame({"name": listed.to_numpy(), "id": None}))
+    table, peaks = read_genes(genes), peak_coordinates(var)
+    parsed = np.flatnonzero(peaks["chrom"].notna())
+    if len(parsed) == 0:
+        raise ValueError(
+            f"No feature name is a peak's position: the names are {examples(var.index, 3)}. Name peaks like "
+            "'chr1:100-600', or give .var the columns chrom, start and end."
+        )
+    if len(parsed) < len(peaks):
+        unparsed = var.index[peaks["chrom"].isna()]
+        warn(f"{len(unparsed):,} peak names cannot be parsed and are left out of gene activity: {examples(unparsed, 3)}.")
+    genome = _Genome(peaks.iloc[parsed], table)
+    minus = (table["strand"] == "-").to_numpy()
+    peak, gene = genome.overlaps(genome.start - upstream * ~minus, genome.end + upstream * minus)
+    if len(peak) == 0:
+        raise ValueError(
+            f"No peak overlaps a gene. The peaks lie on {examples(peaks['chrom'].dropna().unique(), 3)} and the genes "
+            f"on {examples(table['chrom'].unique(), 3)}. Give the genes of the genome build that the peaks were called on."
+        )
+    if (table["strand"] == ".").all():
+        warn("The genes have no strand, so all count as forward, and half of the promoters are missed. Add the strand.")
+    elif not genome.fits(minus):
+        warn(
+            "The genes do not seem to be of the peaks' genome build: peaks lie at their starts hardly more often than "
+            "by chance. Check the species and the build (hg19 or hg38, mm10 or mm39), or gene activity will be noise."
+        )
+    if genome.n_unplaced:
+        logger.info("%d peaks lie on chromosomes or scaffolds without genes, and add to no gene.", genome.n_unplaced)
+    return _links(len(var), parsed[peak], table.iloc[gene])
+
+
+def _links(n_peaks: int, peak: np.ndarray, genes: pd.DataFrame) -> tuple[sparse.csr_array, pd.DataFrame]:
+    """Records of one name, such as a gene's transcripts, count each peak once."""
+    names, first, column = np.unique(genes["name"].to_numpy(dtype=str), return_index=True, return_inverse=True)
+    links = sparse.csr_array((np.ones(len(peak), np.float32), (peak, column)), shape=(n_peaks, len(names)))
+    links.data[:] = 1
+    identifiers = genes["id"].iloc[first]
+    var = pd.DataFrame(index=pd.Index(names, dtype=object))
+    return links, var.assign(gene_ids=identifiers.fillna("").to_numpy()) if identifiers.notna().any() else var
+
+
+class _Genome:
+    """Peaks and genes on one line, with the chromosomes far apart."""
+
+    def __init__(self, peaks: pd.DataFrame, genes: pd.DataFrame) -> None:
+        codes = pd.factorize(pd.concat([peaks["chrom"], genes["chrom"]]).map(chromosome_key))[0].astype(np.int64)
+        of_peaks, of_genes = np.split(codes * _CHROMOSOME_STRIDE, [len(peaks)])
+        self.n_unplaced = int((~np.isin(of_peaks, of_genes)).sum())
+        self.start, self.end = of_genes + genes["start"].to_numpy(), of_genes + genes["end"].to_numpy()
+        starts = of_peaks + peaks["start"].to_numpy()
+        self.order = np.argsort(starts, kind="stable")
+        self.peak_start, self.peak_end = starts[self.order], (of_peaks + peaks["end"].to_numpy())[self.order]
+        self.reach = np.maximum.accumulate(self.peak_end)
+
+    def overlaps(self, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers of the peak and of the interval, for every pair that shares a base."""
+        low = np.searchsorted(self.reach, start, side="right")
+        counts = np.maximum(np.searchsorted(self.peak_start, end) - low, 0)
+        interval = np.repeat(np.arange(len(start)), counts)
+        peak = low[interval] + np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+        real = self.peak_end[peak] > start[interval]
+        return self.order[peak[real]], interval[real]
+
+    def fits(self, minus: np.ndarray) -> bool:
+        """Whether peaks crowd at promoters or keep to gene bodies, against the same genes moved along the genome."""
+        first = np.where(minus, self.end, self.start)
+
+        def hits(start: np.ndarray, end: np.ndarray) -> tuple[int, float]:
+            counts = [len(np.unique(self.overlaps(start + shift, end + shift)[0])) for shift in (0, *_SHIFTS)]
+            return counts[0], float(np.mean(counts[1:]))
+
+        at_promoters, by_chance = hits(first - _PROMOTER, first + _PROMOTER)
+        in_bodies, in_moved_bodies = hits(self.start, self.end)
+        too_few_to_tell = len(self.order) < 200 or by_chance < 3
+        return too_few_to_tell or at_promoters > 2 * by_chance or in_bodies > 1.25 * in_moved_bodies

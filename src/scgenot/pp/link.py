@@ -1,0 +1,96 @@
+"""The features that two assays have in common, such as a gene's activity and its expression."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from scgenot._messages import examples
+from scgenot._text import PathLike
+from scgenot.pp.activity import link_peaks
+from scgenot.pp.matrix import Matrix, unique_names
+from scgenot.pp.modality import DIMENSION, detect
+from scgenot.pp.names import aliases, find_features, match_genes
+from scgenot.pp.normalise import Normaliser, variable_features
+
+LEAST_SHARED = 5
+_MOST_SHARED = 3000
+
+
+@dataclass(frozen=True)
+class Linked:
+    """One side's shared features for its cells `rows`, as they were given and normalised."""
+
+    rows: np.ndarray
+    raw: sparse.csr_array
+    values: sparse.csr_array
+
+
+@dataclass(frozen=True)
+class Link:
+    """Both sides' values of the same features, and in words where they come from."""
+
+    source: Linked
+    target: Linked
+    names: np.ndarray
+    origin: str
+
+
+def link_features(source: Matrix, target: Matrix, genes: PathLike | pd.DataFrame | None) -> Link | None:
+    """Find shared features: gene activity if one side has peaks, or else the features of the same name."""
+    matrices, modalities = (source, target), [detect(source), detect(target)]
+    if genes is not None and "peaks" not in modalities:
+        raise ValueError(
+            f"genes links peaks to genes, but neither side's feature names are peaks: they are "
+            f"{examples(source.names[:3])} and {examples(target.names[:3])}. Name peaks like 'chr1:100-600', "
+            "give .var the columns chrom, start and end, or leave genes out."
+        )
+    tables, sums, origin = [source.var, target.var], [None, None], "features of the same name"
+    if modalities.count("peaks") == 1 or genes is not None:
+        for side in (side for side, modality in enumerate(modalities) if modality == "peaks"):
+            if matrices[side].kind == "scaled":
+                raise ValueError(f"Gene activity needs counts, but {matrices[side].where} has negative values. Give counts.")
+            linked = link_peaks(tables[side], genes)
+            if linked is None:
+                return None
+            sums[side], tables[side] = linked
+            origin = "gene activity" + (" from .var" if genes is None else "")
+    columns = _match(tables, modalities, sums)
+    if len(columns[0]) < LEAST_SHARED:
+        if genes is None:
+            return None
+        raise ValueError(
+            f"Only {len(columns[0])} genes are on both sides: one has {examples(tables[0].index[:3])}, the other "
+            f"{examples(tables[1].index[:3])}. Use a gene file of the right species with the same kind of name (a GTF "
+            "has both symbols and Ensembl identifiers), or add the column gene_symbols to .var."
+        )
+    sides = [_values(*parts) for parts in zip(matrices, modalities, sums, columns, strict=True)]
+    # Expression says better than activity which genes matter.
+    keep = variable_features(sides[0 if modalities[0] == "genes" != modalities[1] else 1].values, _MOST_SHARED)
+    kept = [Linked(side.rows, side.raw[:, keep], side.values[:, keep]) for side in sides]
+    return Link(kept[0], kept[1], tables[1].index.to_numpy(dtype=str)[columns[1][keep]], origin)
+
+
+def _named(names: pd.Index) -> bool:
+    """Whether names mean something. Two sides' ``PC1`` or column ``0`` have nothing in common."""
+    return not all(name.isdigit() or DIMENSION.fullmatch(name) for name in names)
+
+
+def _match(tables: list[pd.DataFrame], modalities: list[str], sums: list) -> tuple[np.ndarray, np.ndarray]:
+    """The columns of the shared features on each side."""
+    if not all(_named(table.index.astype(str)) for table in tables):
+        found = np.full(len(tables[0]), -1)
+    elif modalities == ["peaks", "peaks"] and sums[0] is None:
+        found = find_features(unique_names(tables[0].index).to_numpy(dtype=str), unique_names(tables[1].index), tables[1])
+    else:
+        found = match_genes(aliases(tables[0]), aliases(tables[1]))
+    return np.flatnonzero(found >= 0), found[found >= 0]
+
+
+def _values(matrix: Matrix, modality: str, sums: sparse.csr_array | None, columns: np.ndarray) -> Linked:
+    rows, raw = matrix.survey()
+    kind = matrix.kind
+    if sums is not None:
+        raw, kind = raw @ sums, "linear"
+    return Linked(rows, raw[:, columns], Normaliser.fit(raw, kind, modality)(raw)[:, columns])

@@ -1,0 +1,127 @@
+"""The shared space: coordinates in which cells of two assays can be compared."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from scgenot._text import PathLike
+from scgenot.core.costs import unit_rows
+from scgenot.pp.choose import fit_representation
+from scgenot.pp.link import Link, link_features
+from scgenot.pp.matrix import Matrix
+from scgenot.pp.normalise import column_moments
+from scgenot.pp.representations import Representation
+from scgenot.pp.svd import principal_axes
+
+_MOST_COMPONENTS = 100
+
+
+@dataclass(frozen=True)
+class Projection:
+    """An affine map from one side's own coordinates."""
+
+    mean: np.ndarray
+    matrix: np.ndarray
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """Apply the map."""
+        return ((points - self.mean) @ self.matrix).astype(np.float32)
+
+    def then(self, matrix: np.ndarray) -> "Projection":
+        """This map, followed by a linear one."""
+        return Projection(self.mean, self.matrix @ matrix)
+
+
+def whitening(points: np.ndarray) -> Projection:
+    """The map to uncorrelated coordinates of variance 1."""
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(points.T)))
+    keep = np.argsort(-variances)[: max(1, min(_MOST_COMPONENTS, len(points) // 4))]
+    keep = keep[variances[keep] >= 1e-6 * variances.max()]
+    return Projection(points.mean(axis=0), axes[:, keep] / np.sqrt(np.maximum(variances[keep], 1e-30)))
+
+
+def loadings(white: np.ndarray, values: sparse.csr_array) -> np.ndarray:
+    """The correlation of each white coordinate with each feature."""
+    spread = np.sqrt(column_moments(values)[1])
+    return (values.T @ (white - white.mean(axis=0))).T / len(white) / (spread + 0.02 * spread.mean() + 1e-12)
+
+
+def canonical(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Maps of both sides' white coordinates into one space, in which axes count as much as the sides agree on them."""
+    u, strength, vt = np.linalg.svd(left @ right.T, full_matrices=False)
+    weight = np.sqrt(strength / max(strength[0], 1e-30))
+    return u * weight, vt.T * weight
+
+
+def fit_projections(x: np.ndarray, y: np.ndarray, link: Link) -> tuple[Projection, Projection]:
+    """Low-rank canonical correlation analysis.
+
+    Shared features are regressed on each side's own coordinates, which removes most of their noise, and the singular
+    vectors of the product of the two regressions are the shared axes.
+    """
+    sides = ((x[link.source.rows], link.source), (y[link.target.rows], link.target))
+    whiten = [whitening(points) for points, _ in sides]
+    maps = canonical(*(loadings(w(points), side.values) for w, (points, side) in zip(whiten, sides, strict=True)))
+    return whiten[0].then(maps[0]), whiten[1].then(maps[1])
+
+
+def joint_components(link: Link, n_comps: int, rep: str) -> tuple[np.ndarray, np.ndarray]:
+    """Components of both sides' shared features, each side scaled and centred on its own.
+
+    For ``"pca"`` a feature is divided by its spread, and for ``"lsi"`` by the root of its mean plus a typical mean.
+    """
+    sides = []
+    for side in (link.source, link.target):
+        mean, variance = column_moments(side.values)
+        scale = np.sqrt(variance + 1e-3 * variance.mean() if rep == "pca" else np.abs(mean) + np.abs(mean).mean())
+        sides.append(side.values @ sparse.diags_array(1 / (scale + 1e-12)))
+    both = sparse.vstack(sides, format="csr")
+    axes = principal_axes(both, n_comps + 1, column_moments(both)[0])
+    left, right = (side @ axes - column_moments(side)[0] @ axes for side in sides)
+    return left.astype(np.float32), right.astype(np.float32)
+
+
+def extend(points: np.ndarray, rows: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Shared coordinates for all cells from those of the cells `rows`, by regression if these are not all."""
+    if len(rows) == len(points):
+        return known
+    white = whitening(points[rows])(points)
+    return (white @ (white[rows].T @ known / len(rows)) + known.mean(axis=0)).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class SharedSpace:
+    """A fitted shared space. `n_features` is the number of shared features behind it."""
+
+    source_rep: Representation
+    target_rep: Representation
+    source_map: Projection
+    target_map: Projection
+    n_features: int
+
+    def transform_source(self, adata: AnnData) -> np.ndarray:
+        """The shared coordinates of any cells of the source's assay."""
+        return unit_rows(self.source_map(self.source_rep.transform(adata)))
+
+    def transform_target(self, adata: AnnData) -> np.ndarray:
+        """The shared coordinates of any cells of the target's assay."""
+        return unit_rows(self.target_map(self.target_rep.transform(adata)))
+
+
+def shared_space(
+    source: AnnData, target: AnnData, *, genes: PathLike | pd.DataFrame | None = None, key_added: str = "X_shared"
+) -> SharedSpace:
+    """Write coordinates in which two assays can be compared to ``.obsm[key_added]`` of both, and return the fit.
+
+    `genes` is a GTF, GFF3 or BED file, or a data frame, and is needed if one side has peaks.
+    """
+    link = link_features(Matrix.choose(source, label="source"), Matrix.choose(target, label="target"), genes)
+    if link is None:
+        raise ValueError("The two sides share no features. For peaks, give genes: a GTF, GFF3 or BED file.")
+    reps = fit_representation(source, label="source"), fit_representation(target, label="target")
+    fitted = SharedSpace(*reps, *fit_projections(reps[0].transform(source), reps[1].transform(target), link), len(link.names))
+    source.obsm[key_added], target.obsm[key_added] = fitted.transform_source(source), fitted.transform_target(target)
+    return fitted

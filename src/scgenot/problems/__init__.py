@@ -1,0 +1,1 @@
+"""The three problems: each holds fitted representations and a GENOT."""

@@ -1,0 +1,84 @@
+"""What the three problems have in common."""
+
+from typing import Any, Self
+
+from anndata import AnnData
+
+from scgenot._checks import Seed
+from scgenot._messages import NotFittedError
+from scgenot._version import __version__
+from scgenot.core.model import GENOT
+
+
+class Problem:
+    """``prepare`` fits the preprocessing, ``solve`` fits the model, and ``predict`` writes the results."""
+
+    def __init__(self) -> None:
+        #: The fitted array model.
+        self.model: GENOT | None = None
+        self._settings: dict[str, Any] = {}
+        self._findings: dict[str, Any] = {}
+
+    def solve(self, *, rng: Seed = 0, **options: Any) -> Self:
+        """Fit the model, and return the problem. Nothing is written. `options` are those of :class:`scgenot.GENOT`."""
+        GENOT(**options)
+        self._require_prepared()
+        self.model = self._fit(options, rng)
+        return self
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The settings of ``prepare`` and ``solve``, with the values that were chosen from the data."""
+        return self._solved().params | self._settings | {"problem": type(self).__name__, "version": __version__}
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """What the fit found out about itself; ``"warnings"`` lists its doubts."""
+        own = self._solved().diagnostics
+        return own | self._findings | {"warnings": [*own["warnings"], *self._findings.get("warnings", [])]}
+
+    def summary(self) -> dict[str, str]:
+        """The fit in a few lines of plain words, by topic."""
+        if not self._settings:
+            return {"state": "not prepared; call prepare(...)"}
+        if self.model is None:
+            return self._describe() | {"state": "not solved; call solve()"}
+        params, found = self.params, self.diagnostics
+        plan = ", ".join(f"{name}={params[name]:.3g}" for name in ("alpha", "epsilon", "tau_a", "tau_b"))
+        converged = "converged" if found["converged"] else "NOT converged"
+        matched = "match" if found["target_matched"] else "do NOT match"
+        lines = self._describe() | {
+            "plan": f"{params['cost']}, {plan}; {converged}, {found['effective_partners']:.0f} partners a cell",
+            "flow": f"generated cells {matched} the target; fitted in {found['seconds']:.0f} s",
+        }
+        return lines | {f"warning {number}": text for number, text in enumerate(found["warnings"], 1)}
+
+    def __repr__(self) -> str:
+        lines = self.summary()
+        width = max(map(len, lines))
+        return "\n".join([type(self).__name__, *(f"  {topic:<{width}}  {text}" for topic, text in lines.items())])
+
+    def _fit(self, options: dict[str, Any], rng: Seed) -> GENOT:
+        raise NotImplementedError
+
+    def _describe(self) -> dict[str, str]:
+        raise NotImplementedError
+
+    def _require_prepared(self) -> None:
+        if not self._settings:
+            raise NotFittedError("The problem is not prepared. Call prepare(...) first.")
+
+    def _solved(self) -> GENOT:
+        if self.model is None:
+            raise NotFittedError(f"The problem is not solved. Call {'' if self._settings else 'prepare(...) and '}solve() first.")
+        return self.model
+
+    def _record(self, **extra: Any) -> dict[str, Any]:
+        return {"params": self.params | extra, "diagnostics": self.diagnostics}
+
+    @staticmethod
+    def _cells(adata: AnnData | None, training: AnnData | None) -> AnnData:
+        """The cells that the user gave, or else the training cells."""
+        if adata is None and training is None:
+            raise ValueError("A loaded problem does not hold its training cells. Pass the cells as adata.")
+        return training if adata is None else adata

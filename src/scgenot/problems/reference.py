@@ -1,0 +1,99 @@
+"""What a problem keeps of its training cells: enough to label samples and to notice unfamiliar cells."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from scgenot._labels import as_labels
+from scgenot._messages import logger, not_found
+from scgenot.core.legs import outliers
+from scgenot.core.neighbors import nearest, vote
+from scgenot.core.strata import Strata
+
+_LABELLED = 5000
+_LEAST_OF_A_LABEL = 10
+_LANDMARKS = 1024
+
+
+def column(adata: AnnData, key: Any, option: str, label: str = "adata") -> pd.Series:
+    """A column of ``.obs``, or an error that names the option and the nearest columns."""
+    if not isinstance(key, str) or key not in adata.obs:
+        raise not_found(f"The {option}", key, f"{label}.obs", adata.obs.columns)
+    return adata.obs[key]
+
+
+def read_labels(adata: AnnData, key: str, option: str = "label_key", label: str = "adata") -> pd.Categorical:
+    """The labels of a column, of which some may be missing."""
+    labels = as_labels(column(adata, key, option, label))
+    if len(labels.categories) == 0:
+        raise ValueError(f"{label}.obs[{key!r}] has no labels: every entry is missing. Give another {option}.")
+    if len(labels.categories) > max(1000, adata.n_obs // 2):
+        raise ValueError(f"{label}.obs[{key!r}] has {len(labels.categories):,} values, so it holds no labels. Check {option}.")
+    if n_missing := int((labels.codes < 0).sum()):
+        logger.info("%s.obs[%r] is missing for %d cells.", label, key, n_missing)
+    return labels
+
+
+def total_variance(points: np.ndarray) -> float:
+    """The summed variance of the cells that are no far outliers."""
+    return float(points[~outliers(points)].var(axis=0, dtype=np.float64).sum())
+
+
+@dataclass(frozen=True)
+class Labeller:
+    """Labelled target cells. A sample takes the label of the nearest."""
+
+    points: np.ndarray
+    codes: np.ndarray
+    names: np.ndarray
+
+    @classmethod
+    def fit(cls, points: np.ndarray, labels: pd.Categorical, most: int = _LABELLED) -> "Labeller":
+        """Keep about `most` labelled cells, in proportion, and some of every label."""
+        codes, rng = np.asarray(labels.codes), np.random.default_rng(0)
+        share, kept = min(1.0, most / max(1, (codes >= 0).sum())), [np.zeros(0, int)]
+        for code in np.unique(codes[codes >= 0]):
+            members = rng.permutation(np.flatnonzero(codes == code))
+            kept.append(members[: max(_LEAST_OF_A_LABEL, round(share * len(members)))])
+        rows = np.concatenate(kept)
+        return cls(points[rows], codes[rows].astype(np.int32), labels.categories.to_numpy(dtype=str))
+
+    @property
+    def shares(self) -> np.ndarray:
+        """How common each label is."""
+        return np.bincount(self.codes, minlength=len(self.names)) / len(self.codes)
+
+    def __call__(self, samples: np.ndarray) -> np.ndarray:
+        """Cells by labels: the share of each cell's samples."""
+        return vote(samples, self.points, np.eye(len(self.names), dtype=np.float32)[self.codes])
+
+
+@dataclass(frozen=True)
+class Novelty:
+    """Landmarks among the training cells, and the quantiles of the training cells' distances to them."""
+
+    landmarks: np.ndarray
+    quantiles: np.ndarray
+
+    @classmethod
+    def fit(cls, points: np.ndarray) -> "Novelty":
+        """Choose landmarks in every population."""
+        rng = np.random.default_rng(0)
+        landmarks = np.unique(points[Strata(points, np.ones(len(points)), _LANDMARKS, rng).deal(0)[0]], axis=0)
+        distances = _gap(points[rng.permutation(len(points))[:10_000]], landmarks)
+        return cls(landmarks, np.quantile(distances, np.linspace(0, 1, 1001)))
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """The share of training cells that lie nearer to a landmark than these cells do."""
+        return (np.searchsorted(self.quantiles, _gap(points, self.landmarks)) / len(self.quantiles)).astype(np.float32)
+
+
+def _gap(points: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
+    """The distance to the nearest landmark other than the cell itself."""
+    distances = nearest(points, landmarks)[1][:, 0]
+    itself = distances <= 1e-4 * np.sqrt(landmarks.var(axis=0).sum())
+    distances[itself] = nearest(points[itself], landmarks, 2)[1][:, -1]
+    return distances
