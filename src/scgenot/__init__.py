@@ -9,6 +9,7 @@ from scgenot._version import __version__
 if TYPE_CHECKING:
     from scgenot import datasets, metrics, pl, pp, tl
     from scgenot.core.model import GENOT
+    from scgenot.io.data import read
     from scgenot.problems.translation import TranslationProblem
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "metrics",
     "pl",
     "pp",
+    "read",
     "tl",
 ]
 
@@ -30,6 +32,7 @@ __all__ = [
 _NAMESPACES = ("datasets", "metrics", "pl", "pp", "tl")
 _HOMES = {
     "GENOT": "core.model",
+    "read": "io.data",
     "TranslationProblem": "problems.translation",
 }
 

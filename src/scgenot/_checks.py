@@ -29,7 +29,9 @@ def as_points(values: Any, name: str, *, columns: int | None = None, dtype: type
     if points.ndim == 1:
         points = points[None, :] if columns is not None and 1 < columns == len(points) else points[:, None]
     if points.ndim != 2:
-        raise ValueError(f"{name} must have one row for each cell and one column for each dimension, not {points.shape}.")
+        raise ValueError(
+            f"{name} must have one row for each cell and one column for each dimension, not {points.shape}."
+        )
     if points.size == 0:
         raise ValueError(f"{name} is empty: its shape is {points.shape}. Check the filter that produced it.")
     if columns is not None and points.shape[1] != columns:

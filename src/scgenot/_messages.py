@@ -78,4 +78,6 @@ def progress(total: int, description: str) -> Any:
 
     quiet = not logger.isEnabledFor(logging.INFO)
     layout = "{desc}: {percentage:3.0f}%|{bar:24}| {elapsed}<{remaining}"
-    return tqdm(total=total, desc=description, delay=1.0, mininterval=0.5, leave=False, disable=quiet, bar_format=layout)
+    return tqdm(
+        total=total, desc=description, delay=1.0, mininterval=0.5, leave=False, disable=quiet, bar_format=layout
+    )

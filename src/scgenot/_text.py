@@ -48,11 +48,15 @@ def open_text(path: PathLike, encoding: str | None = None) -> Iterator[IO[str]]:
         with opener(found, "rb") as stream:
             encoding = encoding or _encoding(stream, found.name)
             stream.seek(0)
-            yield io.TextIOWrapper(stream, encoding="utf-8-sig" if codecs.lookup(encoding).name == "utf-8" else encoding)
+            yield io.TextIOWrapper(
+                stream, encoding="utf-8-sig" if codecs.lookup(encoding).name == "utf-8" else encoding
+            )
     except (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError) as error:
         raise ValueError(f"{found.name} is cut short or damaged ({error}). Copy or download it again.") from None
     except UnicodeError:
-        raise ValueError(f"{found.name} is not {encoding} text. Name its encoding (--encoding), or save it as UTF-8.") from None
+        raise ValueError(
+            f"{found.name} is not {encoding} text. Name its encoding (--encoding), or save it as UTF-8."
+        ) from None
 
 
 def _encoding(stream: IO[bytes], name: str) -> str:
@@ -72,14 +76,16 @@ def _encoding(stream: IO[bytes], name: str) -> str:
             decoder.decode(block)
         decoder.decode(b"", final=True)
     except UnicodeDecodeError:
-        warn(f"{name} is not UTF-8, so it was read as Windows-1252. If accents look wrong, name its encoding (--encoding).")
+        warn(
+            f"{name} is not UTF-8, so it was read as Windows-1252. If accents look wrong, name its encoding (--encoding)."
+        )
         return "cp1252"
     return "utf-8"
 
 
 def is_content(line: str) -> bool:
     """Whether a line holds more than white space and separators."""
-    return bool(line.strip(" \t\n;,|\"\xa0\x1a"))
+    return bool(line.strip(' \t\n;,|"\xa0\x1a'))
 
 
 def split(lines: Any, separator: str) -> Iterator[list[str]]:

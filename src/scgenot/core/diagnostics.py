@@ -128,7 +128,9 @@ def of_samples(
 
 def of_ode(flow: Flow, error: float) -> tuple[dict[str, Any], list[str]]:
     """Report the sampler's error."""
-    doubt = f"ode_steps={flow.ode_steps} is too few: twice as many move samples by {error:.0%} of their spread. Raise it."
+    doubt = (
+        f"ode_steps={flow.ode_steps} is too few: twice as many move samples by {error:.0%} of their spread. Raise it."
+    )
     return {"ode_steps": flow.ode_steps, "ode_error": error}, [doubt] if error > 2 * _ODE_TOLERANCE else []
 
 

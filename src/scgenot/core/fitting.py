@@ -16,6 +16,7 @@ from scgenot.core.training import Draw, Schedule, train
 
 _VARIANCE_DRAWS = 8
 _HEAD_BATCH = 256
+_PLENTY = 50_000
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,8 @@ class Fitter:
         self.width = options.width or (128 if max(pairs.mean.shape[1], pairs.source.condition.shape[1]) <= 160 else 256)
         # Steps grow with the root of the rows: more data supports a finer fit, but each row adds less.
         self.n_steps = options.n_steps or int(np.clip(round(np.sqrt(len(pairs.mean)) / 7.5), 4, 30)) * 100
+        # Held-out cells share the coupling, so learning its sampling noise gains this much on them too.
+        self.chance_gain = min(0.015, 50 / len(pairs.mean))
         self.histories: dict[str, dict[str, np.ndarray]] = {}
 
     def flow(self) -> Flow:
@@ -83,7 +86,7 @@ class Fitter:
             rows = _rows(self.pairs.source, n, held_out, rng)
             return inputs[rows], residual[rows], variance[rows], np.broadcast_to(frame.importance, (n, mean.shape[1]))
 
-        schedule = replace(self._schedule(self.pairs.source), batch=_HEAD_BATCH)
+        schedule = replace(self._schedule(self.pairs.source), batch=_HEAD_BATCH, least_gain=self.chance_gain)
         return self._train("mean", "head", inputs.shape[1], draw, schedule, "Learning means")
 
     def _velocity(self, scaler: Scaler, inputs: np.ndarray, frame: Frame, head: Trained | None) -> Trained:
@@ -109,6 +112,7 @@ class Fitter:
 
         schedule = replace(self._schedule(self.pairs.source), batch=batch, bfloat16=use_bfloat16(options.precision))
         schedule = replace(schedule, stop_early=schedule.stop_early and options.n_steps is None)
+        schedule = replace(schedule, least_gain=self.chance_gain / 3)
         kind = "paper_velocity" if self.paper else "velocity"
         return self._train("flow", kind, inputs.shape[1], draw, schedule, "Learning the flow")
 
@@ -122,13 +126,17 @@ class Fitter:
         return np.repeat(condition, k, axis=0), coupler.leg.target.points[block.columns[columns]]
 
     def _schedule(self, cells: Cells) -> Schedule:
-        options, stop_early = self.options, bool(cells.held_out.any()) and not self.paper
+        options = self.options
+        # A network that sees each row only a few times cannot memorise, and gains most as its rate decays.
+        stop_early = bool(cells.held_out.any()) and not self.paper and len(cells.leg) < _PLENTY
         rates = (options.learning_rate, options.weight_decay)
         return Schedule(self.n_steps, options.pairs_per_step, *rates, stop_early, constant_rate=self.paper)
 
     def _train(self, name: str, kind: str, n_inputs: int, draw: Draw, schedule: Schedule, title: str) -> Trained:
         weights: Any = KINDS[kind].initial_weights(n_inputs, self.pairs.mean.shape[1], self.width, self.rng)
-        network, self.histories[name] = train(Trained(kind, weights), draw, schedule, int(self.rng.integers(2**31)), title)
+        network, self.histories[name] = train(
+            Trained(kind, weights), draw, schedule, int(self.rng.integers(2**31)), title
+        )
         return network
 
 

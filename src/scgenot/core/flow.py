@@ -67,6 +67,8 @@ class Flow:
         """Where the flow takes `noise`, which is shaped cells by samples by dimensions."""
         inputs = self.scaler(condition)
         centre, spread = locate(self.frame, self.head, inputs)
+        if not any(self.velocity.weights[f"output.{part}"].any() for part in ("kernel", "bias")):
+            return self.frame.decode(centre[:, None] + spread[:, None] * noise)
         rows = tuple(np.repeat(array, noise.shape[1], axis=0) for array in (inputs, centre, spread))
         function = partial(_sample, self.velocity.kind, use_bfloat16(self.precision), np.int32(self.ode_steps))
         ends = map_rows(function, self.velocity.weights, (*rows, noise.reshape(-1, noise.shape[2])), _ROWS)

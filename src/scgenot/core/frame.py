@@ -67,7 +67,9 @@ class Frame:
         variances, rotation = np.linalg.eigh(residuals.T @ residuals / len(rows))
         # The signs of eigenvectors are arbitrary, and would make the fit depend on rounding.
         rotation *= np.sign(rotation[np.abs(rotation).argmax(axis=0), np.arange(len(rotation))])
-        scale = float(np.sqrt(samples[rows].var(axis=0, dtype=np.float64).mean())) or 1e-6 * (np.abs(shift).max() or 1.0)
+        scale = float(np.sqrt(samples[rows].var(axis=0, dtype=np.float64).mean())) or 1e-6 * (
+            np.abs(shift).max() or 1.0
+        )
         spread = np.maximum(np.sqrt(np.maximum(variances, 0)) / scale, _LEAST_SPREAD)
         parts = (part.astype(np.float32) for part in (rotation, slopes @ rotation / scale, spread))
         return cls(shift.astype(np.float32), float(scale), *parts)

@@ -223,11 +223,15 @@ def _graph(graph: Any, n: int, name: str, cost: Any) -> Any:
         raise ValueError(f"{name} is used only by a geodesic cost. Set cost='geodesic', or leave it out.")
     graph = sparse.csr_array(graph)
     if graph.shape != (n, n) or graph.nnz == 0 or not np.isfinite(graph.data).all() or graph.data.min() < 0:
-        raise ValueError(f"{name} must be a {n} by {n} matrix of finite connectivities, none negative and not all zero.")
+        raise ValueError(
+            f"{name} must be a {n} by {n} matrix of finite connectivities, none negative and not all zero."
+        )
     return graph
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
     if not np.isfinite(values).all():
-        raise ConvergenceError("The flow left the range of numbers. Raise ode_steps, or lower learning_rate, and refit.")
+        raise ConvergenceError(
+            "The flow left the range of numbers. Raise ode_steps, or lower learning_rate, and refit."
+        )
     return values

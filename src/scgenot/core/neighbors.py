@@ -3,7 +3,8 @@
 import numpy as np
 
 _TILE = 2**21
-_EXACT_LIMIT = 30_000
+# pynndescent compiles for about as long as the exact search of this many points takes.
+_EXACT_LIMIT = 60_000
 
 
 def nearest(queries: np.ndarray, points: np.ndarray, k: int = 1) -> tuple[np.ndarray, np.ndarray]:

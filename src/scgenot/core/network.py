@@ -189,7 +189,9 @@ class PaperVelocity(Velocity):
 
     def __call__(self, t: jax.Array, state: jax.Array, embedding: jax.Array, *place: jax.Array) -> jax.Array:
         """The velocity."""
-        time = jnp.broadcast_to(self._chain("time", time_features(t, _PAPER_FREQUENCIES), _PAPER_DEPTH), embedding.shape)
+        time = jnp.broadcast_to(
+            self._chain("time", time_features(t, _PAPER_FREQUENCIES), _PAPER_DEPTH), embedding.shape
+        )
         joint = jnp.concatenate([time, embedding, self._chain("state", state, _PAPER_DEPTH)], axis=-1)
         return self.layers["output"](self._chain("joint", joint, _PAPER_DEPTH))
 

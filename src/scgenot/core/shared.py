@@ -36,4 +36,6 @@ class SharedCondition:
         """Show every row a second time, with its shared features unknown."""
         n, own = len(pairs.mean), pairs.source.condition[:, : len(self.slopes)]
         source = pairs.source.join([pairs.source, replace(pairs.source, condition=self.join(own, None))])
-        return replace(pairs, source=source, mean=np.vstack([pairs.mean] * 2), draw=lambda i, rng: pairs.draw(i % n, rng))
+        return replace(
+            pairs, source=source, mean=np.vstack([pairs.mean] * 2), draw=lambda i, rng: pairs.draw(i % n, rng)
+        )

@@ -27,7 +27,10 @@ _ADAM = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99)
 
 @dataclass(frozen=True)
 class Schedule:
-    """How one network is trained. With `stop_early`, the held-out loss ends training and picks the weights."""
+    """How one network is trained. With `stop_early`, the held-out loss ends training and picks the weights.
+
+    Training must lower that loss by the share `least_gain`, or the network is left as it started.
+    """
 
     n_steps: int
     batch: int
@@ -36,6 +39,7 @@ class Schedule:
     stop_early: bool
     bfloat16: bool = False
     constant_rate: bool = False
+    least_gain: float = 0.0
 
     def rates(self, steps: np.ndarray) -> np.ndarray:
         """The learning rate at these steps: a warm-up, then a cosine decay."""
@@ -53,7 +57,9 @@ def train(
         # Seeded by the step, so that a resumed fit draws what an unbroken one would have.
         arrays = draw(count * schedule.batch, held_out, np.random.default_rng([seed, step, held_out]))
         stacked = (array.reshape(count, schedule.batch, *array.shape[1:]) for array in arrays)
-        return tuple(a if count == _CHUNK else np.pad(a, [(0, _CHUNK - count)] + [(0, 0)] * (a.ndim - 1)) for a in stacked)
+        return tuple(
+            a if count == _CHUNK else np.pad(a, [(0, _CHUNK - count)] + [(0, 0)] * (a.ndim - 1)) for a in stacked
+        )
 
     def run(state: tuple, data: Any, count: int, rates: np.ndarray, keep: float) -> tuple[tuple, jax.Array]:
         settings = np.array([schedule.weight_decay, keep], np.float32)
@@ -64,7 +70,7 @@ def train(
         return float(run((weights, weights, state[2]), held_out, _HELD_OUT_BATCHES, np.zeros(_CHUNK, np.float32), 0)[1])
 
     shapes = tuple((name, value.shape) for name, value in sorted(network.weights.items()))
-    best = np.concatenate([network.weights[name].ravel() for name, _ in shapes])
+    best = initial = np.concatenate([network.weights[name].ravel() for name, _ in shapes])
     moments = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(_ADAM.init, best))
     state = jax.device_put((best, best, moments))
     held_out = jax.device_put(batches(_HELD_OUT_BATCHES, True, 0))
@@ -91,18 +97,29 @@ def train(
             elif since_best >= _PATIENCE + (since_best == len(history) - 1):
                 break
     columns = np.array(history).T
+    if schedule.stop_early and columns[2].min() > (1 - schedule.least_gain) * columns[2, 0]:
+        best = initial
     log = {"step": columns[0].astype(int), "training_loss": columns[1], "held_out_loss": columns[2]}
     return Trained(network.kind, _unflatten(best, shapes)), log
 
 
 def _unflatten(flat: Any, shapes: tuple) -> Weights:
     ends = np.cumsum([np.prod(shape) for _, shape in shapes])
-    return {name: flat[end - np.prod(shape) : end].reshape(shape) for (name, shape), end in zip(shapes, ends, strict=True)}
+    return {
+        name: flat[end - np.prod(shape) : end].reshape(shape) for (name, shape), end in zip(shapes, ends, strict=True)
+    }
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _steps(
-    kind: str, bfloat16: bool, shapes: tuple, state: tuple, data: tuple, count: jax.Array, rates: jax.Array, settings: Any
+    kind: str,
+    bfloat16: bool,
+    shapes: tuple,
+    state: tuple,
+    data: tuple,
+    count: jax.Array,
+    rates: jax.Array,
+    settings: Any,
 ) -> tuple[tuple, jax.Array]:
     """Take `count` AdamW steps. The weights are one vector, which makes the optimiser quick to compile."""
     weight_decay, keep = settings

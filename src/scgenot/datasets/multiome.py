@@ -9,7 +9,14 @@ from scipy import sparse
 
 from scgenot._checks import Seed, as_count, as_generator
 
-_TYPES = {"Progenitor": 0.26, "Neuron A": 0.24, "Neuron B": 0.18, "Astrocyte": 0.14, "Oligodendrocyte": 0.11, "Microglia": 0.07}
+_TYPES = {
+    "Progenitor": 0.26,
+    "Neuron A": 0.24,
+    "Neuron B": 0.18,
+    "Astrocyte": 0.14,
+    "Oligodendrocyte": 0.11,
+    "Microglia": 0.07,
+}
 _FACTORS = 10
 _PEAKS_A_GENE = 4
 _SPACING = 100_000
@@ -59,7 +66,9 @@ def simulate_multiome(n_cells: int = 3000, *, n_genes: int = 500, rng: Seed = 0)
     genes["strand"] = np.where(forward, "+", "-")
     offsets = np.where(forward[:, None], [-400, 4000, 9000, 47_000], [14_900, 9000, 4000, 47_000])
     peaks = [f"{c}:{p}-{p + 500}" for c, row in zip(chrom, start[:, None] + offsets, strict=True) for p in row]
-    obs = pd.DataFrame({"cell_type": pd.Categorical.from_codes(kinds, list(_TYPES))}, [f"cell{i}" for i in range(n_cells)])
+    obs = pd.DataFrame(
+        {"cell_type": pd.Categorical.from_codes(kinds, list(_TYPES))}, [f"cell{i}" for i in range(n_cells)]
+    )
     atac = counts(levels[0] + 0.6 * state @ opening, 0.5 * n_genes, generator)
     rna = counts(levels[1] + 0.7 * state @ programs, 2.0 * n_genes, generator)
     return Multiome(
@@ -76,7 +85,9 @@ def unpaired_split(source: AnnData, target: AnnData, n_test: int, *, rng: Seed =
     other half its target, so that no cell is on both sides of the fit.
     """
     if source.n_obs != target.n_obs or as_count(n_test, "n_test") > source.n_obs - 4:
-        raise ValueError(f"Give the same cells twice, and more than n_test: there are {source.n_obs} and {target.n_obs}.")
+        raise ValueError(
+            f"Give the same cells twice, and more than n_test: there are {source.n_obs} and {target.n_obs}."
+        )
     test, rest = np.split(as_generator(rng).permutation(source.n_obs), [n_test])
     first, second = np.array_split(rest, 2)
     return source[first].copy(), target[second].copy(), source[test].copy(), target[test].copy()

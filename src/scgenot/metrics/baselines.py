@@ -22,10 +22,13 @@ def mean_shift_baseline(x: Any, y: Any, x_new: Any = None) -> np.ndarray:
     return moved + as_points(y, "y", columns=x.shape[1]).mean(axis=0) - x.mean(axis=0)
 
 
-def discrete_plan(x: Any, y: Any, *, x_shared: Any = None, y_shared: Any = None, rng: Seed = 0, **options: Any) -> np.ndarray:
+def discrete_plan(
+    x: Any, y: Any, *, x_shared: Any = None, y_shared: Any = None, rng: Seed = 0, **options: Any
+) -> np.ndarray:
     """The dense entropic plan of mass 1 between all cells. `options` are those of :class:`scgenot.GENOT`."""
     leg = _leg(x, y, x_shared, y_shared, options)
-    return _solve(leg, options | {"batch_size": max(2, len(leg.source), len(leg.target))}, rng)[1].matrix
+    whole = Options.parse(options | {"batch_size": max(2, len(leg.source), len(leg.target))})
+    return _solve(leg, whole, rng)[1].matrix
 
 
 def barycentric_baseline(
@@ -36,9 +39,13 @@ def barycentric_baseline(
     The plan is on at most ``batch_size`` cells a side. `options` are those of :class:`scgenot.GENOT`.
     """
     leg = _leg(x, y, x_shared, y_shared, options)
-    block, plan = _solve(leg, options, rng)
-    own = leg.source.points
-    new = own if x_new is None else as_points(x_new, "x_new", columns=own.shape[1])
+    new = leg.source.points if x_new is None else as_points(x_new, "x_new", columns=leg.source.points.shape[1])
+    return barycentric_projection(leg, Options.parse(options), new, rng)
+
+
+def barycentric_projection(leg: Leg, options: Options, new: np.ndarray, rng: Seed) -> np.ndarray:
+    """The discrete baseline of one leg, at the source points `new`."""
+    own, (block, plan) = leg.source.points, _solve(leg, options, rng)
     projected, centre = plan.conditional @ leg.target.points[block.columns], plan.a @ own[block.rows]
     root = np.sqrt(plan.a)[:, None]
     slopes = np.linalg.lstsq(root * (own[block.rows] - centre), root * (projected - plan.a @ projected), rcond=1e-5)[0]
@@ -50,7 +57,7 @@ def _leg(x: Any, y: Any, x_shared: Any, y_shared: Any, options: dict[str, Any]) 
     return Leg(Side(x, x_shared), Side(y, y_shared))
 
 
-def _solve(leg: Leg, options: dict[str, Any], rng: Seed) -> Any:
+def _solve(leg: Leg, options: Options, rng: Seed) -> Any:
     from scgenot.core.couplings.coupler import Coupler
 
-    return Coupler(leg, Options.parse(options), as_generator(rng)).solve(0)
+    return Coupler(leg, options, as_generator(rng)).solve(0)

@@ -55,7 +55,9 @@ def reliability(confidence: Any, predicted: Any, true: Any, *, n_bins: int = 10)
     return table.groupby(bins).agg(confidence=("value", "mean"), accuracy=("right", "mean"), n_cells=("right", "size"))
 
 
-def ct_error(probabilities: pd.DataFrame, labels: Any, allowed: Any, *, weights: Any = None, per_cell: bool = False) -> Any:
+def ct_error(
+    probabilities: pd.DataFrame, labels: Any, allowed: Any, *, weights: Any = None, per_cell: bool = False
+) -> Any:
     """The share of transported mass on cell-type transitions that `allowed` does not list.
 
     Parameters

@@ -54,7 +54,9 @@ def link_peaks(
         )
     if len(parsed) < len(peaks):
         unparsed = var.index[peaks["chrom"].isna()]
-        warn(f"{len(unparsed):,} peak names cannot be parsed and are left out of gene activity: {examples(unparsed, 3)}.")
+        warn(
+            f"{len(unparsed):,} peak names cannot be parsed and are left out of gene activity: {examples(unparsed, 3)}."
+        )
     genome = _Genome(peaks.iloc[parsed], table)
     minus = (table["strand"] == "-").to_numpy()
     peak, gene = genome.overlaps(genome.start - upstream * ~minus, genome.end + upstream * minus)

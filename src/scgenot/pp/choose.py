@@ -48,7 +48,9 @@ def fit_representation(
         matrix = Matrix.choose(adata, layer or ("X" if rep == "X" else None), label)
         modality = detect(matrix)
         seen = f" ({modality} in {matrix.where})"
-        ready = modality == "embedding" or (modality == "proteins" and matrix.kind != "counts" and len(matrix.var) <= 100)
+        ready = modality == "embedding" or (
+            modality == "proteins" and matrix.kind != "counts" and len(matrix.var) <= 100
+        )
         if rep == "X" or (rep == "auto" and ready):
             fitted = Direct.fit(matrix)
         elif rep == "lsi" or (rep == "auto" and modality == "peaks" and matrix.kind != "scaled"):

@@ -15,7 +15,16 @@ from scgenot.pp.names import ID_COLUMNS, SYMBOL_COLUMNS
 from scgenot.pp.peaks import find_column
 
 _COLUMNS = {
-    "chrom": ("chrom", "chr", "chromosome", "seqnames", "seqname", "seqid", "chromosome_name", "chromosome/scaffold name"),
+    "chrom": (
+        "chrom",
+        "chr",
+        "chromosome",
+        "seqnames",
+        "seqname",
+        "seqid",
+        "chromosome_name",
+        "chromosome/scaffold name",
+    ),
     "start": ("start", "chromstart", "txstart", "gene_start", "start_position", "gene start (bp)"),
     "end": ("end", "chromend", "txend", "stop", "gene_end", "end_position", "gene end (bp)"),
     "name": (*SYMBOL_COLUMNS, "external_gene_name", "name2", "gene", "name"),
@@ -45,14 +54,21 @@ def read_genes(genes: PathLike | pd.DataFrame, *, encoding: str | None = None) -
         body = [line for line in top if not _SKIPPED.match(line)]
         fields = [re.split(r"[\s,;|\"]+", line.strip('" \n')) for line in body]
         # Attributes hold separators of their own, so a GTF is known by the place of its strand and frame.
-        is_gff = any(re.search(r"[-+.?]\W+[.012]\W+\w+[ =]", line) and len(row) > 8 for line, row in zip(body, fields, strict=True))
+        is_gff = any(
+            re.search(r"[-+.?]\W+[.012]\W+\w+[ =]", line) and len(row) > 8
+            for line, row in zip(body, fields, strict=True)
+        )
         separator = "\t" if is_gff and "\t" in body[-1] else find_separator(body)
         if is_gff:
             return _tidy(_from_gff(chain(top, lines), separator), name)
         rows = list(split(chain(top, lines), separator))
-    first = next((i for i, row in enumerate(rows) if sum(map(_is_position, row)) >= 2 and not _SKIPPED.match(row[0])), None)
+    first = next(
+        (i for i, row in enumerate(rows) if sum(map(_is_position, row)) >= 2 and not _SKIPPED.match(row[0])), None
+    )
     if first is None:
-        raise ValueError(f"{name} holds no gene coordinates. Give a GTF, GFF3 or BED file (chromosome, start, end, name).")
+        raise ValueError(
+            f"{name} holds no gene coordinates. Give a GTF, GFF3 or BED file (chromosome, start, end, name)."
+        )
     table = pd.DataFrame([row for row in rows[first:] if not _SKIPPED.match(row[0])])
     for header in reversed(rows[:first]):
         named = table.rename(columns=dict(enumerate(header)))
@@ -78,7 +94,9 @@ def _from_gff(lines: Iterable[str], separator: str) -> pd.DataFrame:
             found = {key.lower(): unquote(value.strip()) for key, value in _ATTRIBUTE.findall(" ".join(row[8:]))}
             identifier = found.get("gene_id") or (found.get("id", "").removeprefix("gene:") if is_gene else "")
             name = found.get("gene_name") or found.get("gene") or (is_gene and found.get("name")) or identifier
-            (genes if is_gene else parts).append(tuple(v.strip('" ') for v in (row[0], *row[3:5], name, identifier, row[6])))
+            (genes if is_gene else parts).append(
+                tuple(v.strip('" ') for v in (row[0], *row[3:5], name, identifier, row[6]))
+            )
     table = pd.DataFrame(genes or parts, columns=list(_COLUMNS))
     table = table.assign(start=_positions(table["start"]) - 1, end=_positions(table["end"]))
     spans = table.groupby(["chrom", "name", "id", "strand"], sort=False).agg({"start": "min", "end": "max"})
@@ -91,7 +109,9 @@ def _named(table: pd.DataFrame, source: str) -> pd.DataFrame:
     if all(isinstance(column, int) for column in table.columns):
         table = table.loc[:, table.replace("", None).notna().any()]
         found = dict(zip(("chrom", "start", "end", "name"), table.columns, strict=False))
-        signed = (c for c in table.columns[4:6][::-1] if table[c].astype(str).str.lstrip("'").isin([*_STRANDS]).mean() > 0.5)
+        signed = (
+            c for c in table.columns[4:6][::-1] if table[c].astype(str).str.lstrip("'").isin([*_STRANDS]).mean() > 0.5
+        )
         found["strand"] = next(signed, None)
     columns = {column: table[own].to_numpy() for column, own in found.items() if own is not None}
     if "name" not in columns and ("id" in columns or not pd.api.types.is_numeric_dtype(table.index)):
@@ -108,7 +128,9 @@ def _positions(values: pd.Series) -> pd.Series:
     if pd.api.types.is_numeric_dtype(values):
         return values.astype(float)
     text = values.astype(str).str.strip()
-    grouped = text.str.replace(r"(?<=\d)[,.' \xa0\u202f’](?=\d{3}(?![\deE]))".replace(r"\u202f", "\u202f"), "", regex=True)
+    grouped = text.str.replace(
+        r"(?<=\d)[,.' \xa0\u202f’](?=\d{3}(?![\deE]))".replace(r"\u202f", "\u202f"), "", regex=True
+    )
     return pd.to_numeric(grouped.str.replace(",", "."), errors="coerce")
 
 

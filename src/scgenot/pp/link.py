@@ -50,7 +50,9 @@ def link_features(source: Matrix, target: Matrix, genes: PathLike | pd.DataFrame
     if modalities.count("peaks") == 1 or genes is not None:
         for side in (side for side, modality in enumerate(modalities) if modality == "peaks"):
             if matrices[side].kind == "scaled":
-                raise ValueError(f"Gene activity needs counts, but {matrices[side].where} has negative values. Give counts.")
+                raise ValueError(
+                    f"Gene activity needs counts, but {matrices[side].where} has negative values. Give counts."
+                )
             linked = link_peaks(tables[side], genes)
             if linked is None:
                 return None
@@ -82,7 +84,9 @@ def _match(tables: list[pd.DataFrame], modalities: list[str], sums: list) -> tup
     if not all(_named(table.index.astype(str)) for table in tables):
         found = np.full(len(tables[0]), -1)
     elif modalities == ["peaks", "peaks"] and sums[0] is None:
-        found = find_features(unique_names(tables[0].index).to_numpy(dtype=str), unique_names(tables[1].index), tables[1])
+        found = find_features(
+            unique_names(tables[0].index).to_numpy(dtype=str), unique_names(tables[1].index), tables[1]
+        )
     else:
         found = match_genes(aliases(tables[0]), aliases(tables[1]))
     return np.flatnonzero(found >= 0), found[found >= 0]

@@ -89,7 +89,9 @@ class Matrix:
             part.eliminate_zeros()
         if not np.isfinite(part if dense else part.data).all():
             names = self.adata.obs_names[rows][~np.isfinite(part.sum(axis=1))]
-            raise ValueError(f"{self.where} has NaN or infinite values in cells {examples(names)}. Remove or fill them.")
+            raise ValueError(
+                f"{self.where} has NaN or infinite values in cells {examples(names)}. Remove or fill them."
+            )
         return part
 
     def chunks(self, *, dense: bool = False) -> Iterator[Any]:

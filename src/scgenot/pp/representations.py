@@ -95,7 +95,9 @@ class Direct(Representation):
     def embed(self, adata: AnnData, label: str = "adata") -> tuple[np.ndarray, np.ndarray]:
         """Read the values, in the training order of features."""
         aligned = self.features.open(adata, label, as_given=True)
-        require_memory(12 * adata.n_obs * len(self.mean), f"A dense copy of {aligned.matrix.where}", "Use 'pca' or 'lsi'.")
+        require_memory(
+            12 * adata.n_obs * len(self.mean), f"A dense copy of {aligned.matrix.where}", "Use 'pca' or 'lsi'."
+        )
         values = np.vstack([chunk[:, aligned.positions] for chunk in aligned.matrix.chunks(dense=True)])
         values[:, ~aligned.present] = self.mean[~aligned.present]
         return as_points(values, aligned.matrix.where), np.zeros(adata.n_obs, bool)
@@ -124,7 +126,9 @@ class PCA(Representation):
         values = normaliser(values)
         selected = variable_features(values, as_count(n_top_genes, "n_top_genes"))
         if len(selected) == 0:
-            raise ValueError(f"All cells of {matrix.where} are alike, so it has no principal components. Check the input.")
+            raise ValueError(
+                f"All cells of {matrix.where} are alike, so it has no principal components. Check the input."
+            )
         values = values[:, selected]
         mean = column_moments(values)[0]
         axes = principal_axes(values, as_count(n_comps, "n_comps"), mean)
@@ -134,7 +138,9 @@ class PCA(Representation):
         """Normalise and project. A missing feature counts as average."""
         aligned = self.features.open(adata, label)
         offset = (self.mean * aligned.present[self.selected]) @ self.axes
-        return aligned.apply(lambda chunk: self.normaliser(chunk, aligned.present)[:, self.selected] @ self.axes - offset)
+        return aligned.apply(
+            lambda chunk: self.normaliser(chunk, aligned.present)[:, self.selected] @ self.axes - offset
+        )
 
     def describe(self) -> str:
         """The components, the values and the features."""
@@ -181,7 +187,9 @@ class LSI(Representation):
             raise ValueError(f"All cells of {matrix.where} are alike, so it has no LSI components. Check the input.")
         scores = weighted @ axes
         follows_depth = np.abs((depth - depth.mean()) @ scores) / np.maximum(scores.std(axis=0), 1e-12)
-        return cls(features, weighting, weights, np.delete(axes, follows_depth.argmax() * (weighting == "tfidf"), axis=1))
+        return cls(
+            features, weighting, weights, np.delete(axes, follows_depth.argmax() * (weighting == "tfidf"), axis=1)
+        )
 
     def embed(self, adata: AnnData, label: str = "adata") -> tuple[np.ndarray, np.ndarray]:
         """Weigh, project, and scale to unit length."""

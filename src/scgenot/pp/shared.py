@@ -122,6 +122,8 @@ def shared_space(
     if link is None:
         raise ValueError("The two sides share no features. For peaks, give genes: a GTF, GFF3 or BED file.")
     reps = fit_representation(source, label="source"), fit_representation(target, label="target")
-    fitted = SharedSpace(*reps, *fit_projections(reps[0].transform(source), reps[1].transform(target), link), len(link.names))
+    fitted = SharedSpace(
+        *reps, *fit_projections(reps[0].transform(source), reps[1].transform(target), link), len(link.names)
+    )
     source.obsm[key_added], target.obsm[key_added] = fitted.transform_source(source), fitted.transform_target(target)
     return fitted

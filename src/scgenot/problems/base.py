@@ -70,11 +70,19 @@ class Problem:
 
     def _solved(self) -> GENOT:
         if self.model is None:
-            raise NotFittedError(f"The problem is not solved. Call {'' if self._settings else 'prepare(...) and '}solve() first.")
+            raise NotFittedError(
+                f"The problem is not solved. Call {'' if self._settings else 'prepare(...) and '}solve() first."
+            )
         return self.model
 
     def _record(self, **extra: Any) -> dict[str, Any]:
         return {"params": self.params | extra, "diagnostics": self.diagnostics}
+
+    @staticmethod
+    def _require_training_cells(training: AnnData | None, action: str) -> AnnData:
+        if training is None:
+            raise ValueError(f"{action} needs the training cells, which a loaded problem does not hold. Fit it anew.")
+        return training
 
     @staticmethod
     def _cells(adata: AnnData | None, training: AnnData | None) -> AnnData:

@@ -33,17 +33,25 @@ def find_link(
         return None
     check_rep(source, shared_rep, "source", "shared_rep")
     check_rep(target, shared_rep, "target", "shared_rep")
-    if shared_rep not in ("auto", "X", "pca", "lsi", "vae") or (shared_rep in source.obsm and shared_rep in target.obsm):
+    if shared_rep not in ("auto", "X", "pca", "lsi", "vae") or (
+        shared_rep in source.obsm and shared_rep in target.obsm
+    ):
         stored = Stored.fit(source, find_obsm(source, shared_rep) or shared_rep)
         if shared_rep.removeprefix("X_") in ("pca", "lsi", "umap", "tsne"):
-            warn(f"shared_rep={shared_rep!r} must be one embedding of both sides: two separate ones have unrelated axes.")
+            warn(
+                f"shared_rep={shared_rep!r} must be one embedding of both sides: two separate ones have unrelated axes."
+            )
         return stored.embed(source, "source")[0], stored.embed(target, "target")[0]
     link = None
     if genes is not None or (has_matrix(source) and has_matrix(target)):
-        link = link_features(Matrix.choose(source, layers[0], "source"), Matrix.choose(target, layers[1], "target"), genes)
+        link = link_features(
+            Matrix.choose(source, layers[0], "source"), Matrix.choose(target, layers[1], "target"), genes
+        )
     if link is not None:
         return link
-    found = f"The two sides share no features ({examples(source.var_names[:2])} against {examples(target.var_names[:2])})"
+    found = (
+        f"The two sides share no features ({examples(source.var_names[:2])} against {examples(target.var_names[:2])})"
+    )
     fix = "For peaks, pass genes=, a GTF, GFF3 or BED file; or pass shared_rep=, a joint embedding in both .obsm."
     if shared_rep != "auto":
         raise ValueError(f"{found}, so there is no shared_rep={shared_rep!r}. {fix}")
@@ -58,7 +66,14 @@ class Bridge:
     """Both sides' coordinates and their shared ones, for the cells `x_usable` and `y_usable` that have counts."""
 
     def __init__(
-        self, x: np.ndarray, y: np.ndarray, x_usable: np.ndarray, y_usable: np.ndarray, link: Any, rep: Any, n_comps: int
+        self,
+        x: np.ndarray,
+        y: np.ndarray,
+        x_usable: np.ndarray,
+        y_usable: np.ndarray,
+        link: Any,
+        rep: Any,
+        n_comps: int,
     ) -> None:
         self.x, self.y, self.usable = x, y, (np.flatnonzero(x_usable), np.flatnonzero(y_usable))
         self.link = link if isinstance(link, Link) else None
@@ -76,7 +91,9 @@ class Bridge:
     def complete(self, options: dict[str, Any]) -> dict[str, Any]:
         """The solver's options, with the defaults of a translation."""
         if self.shared is None and options.get("alpha", 1) != 1:
-            raise ValueError(f"alpha={options['alpha']} needs shared features. Pass genes= or shared_rep=, or use alpha=1.")
+            raise ValueError(
+                f"alpha={options['alpha']} needs shared features. Pass genes= or shared_rep=, or use alpha=1."
+            )
         return {"alpha": 1.0 if self.shared is None else _ALPHA} | options
 
     def leg(self) -> Leg:

@@ -31,7 +31,9 @@ def read_labels(adata: AnnData, key: str, option: str = "label_key", label: str 
     if len(labels.categories) == 0:
         raise ValueError(f"{label}.obs[{key!r}] has no labels: every entry is missing. Give another {option}.")
     if len(labels.categories) > max(1000, adata.n_obs // 2):
-        raise ValueError(f"{label}.obs[{key!r}] has {len(labels.categories):,} values, so it holds no labels. Check {option}.")
+        raise ValueError(
+            f"{label}.obs[{key!r}] has {len(labels.categories):,} values, so it holds no labels. Check {option}."
+        )
     if n_missing := int((labels.codes < 0).sum()):
         logger.info("%s.obs[%r] is missing for %d cells.", label, key, n_missing)
     return labels

@@ -30,7 +30,9 @@ class Summary:
     def __init__(self, n_cells: int, n_dimensions: int, names: np.ndarray | None) -> None:
         self.names = names
         self.mean = np.full((n_cells, n_dimensions), np.nan, np.float32)
-        self.columns = {name: np.full(n_cells, np.nan, np.float32) for name in ("uncertainty", "cos_var", "growth", "novelty")}
+        self.columns = {
+            name: np.full(n_cells, np.nan, np.float32) for name in ("uncertainty", "cos_var", "growth", "novelty")
+        }
         self.probabilities = np.full((n_cells, 0 if names is None else len(names)), np.nan, np.float32)
 
     def add_samples(

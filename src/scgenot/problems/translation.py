@@ -12,6 +12,8 @@ from scgenot._keys import Keys
 from scgenot._messages import warn
 from scgenot._text import PathLike
 from scgenot.core.model import GENOT
+from scgenot.metrics.baselines import barycentric_projection, independent_baseline
+from scgenot.metrics.labels import label_accuracy
 from scgenot.metrics.matching import foscttm
 from scgenot.pp.choose import check_rep, fit_representation
 from scgenot.pp.matrix import require_cells
@@ -84,7 +86,7 @@ class TranslationProblem(Problem):
         source_layer, target_layer
             A layer, ``"raw"`` or ``"X"``. By default counts are looked for.
         """
-        source, target = self._cells(None, self.source), self.target
+        source, target = self._require_training_cells(self.source, "prepare"), self.target
         check_rep(source, source_rep, "source", "source_rep")
         check_rep(target, target_rep, "target", "target_rep")
         labels = None if label_key is None else read_labels(target, label_key, label="target")
@@ -135,7 +137,9 @@ class TranslationProblem(Problem):
         record = self._record(n_samples=n_samples)
         results = [(cells, summary.slots(empty, labeller and labeller.shares, record))]
         if cells is self.source and self.target is not cells:
-            results.append((self.target, Slots(self.transform_target(self.target).copy(), record=record | {"metrics": {}})))
+            results.append(
+                (self.target, Slots(self.transform_target(self.target).copy(), record=record | {"metrics": {}}))
+            )
         slots.write(key_added, *results)
 
     def transform_source(self, adata: AnnData) -> np.ndarray:
@@ -151,17 +155,41 @@ class TranslationProblem(Problem):
 
         Writes ``source.obs["genot_foscttm"]`` and ``source.uns["genot"]["metrics"]["foscttm"]``, and returns the latter.
         """
-        scores = foscttm(self._solved().mean(self.transform_source(source)), self.transform_target(target), per_cell=True)
+        scores = foscttm(
+            self._solved().mean(self.transform_source(source)), self.transform_target(target), per_cell=True
+        )
         result = Slots(columns={"foscttm": scores}, record={"metrics": {"foscttm": float(scores.mean())}})
         slots.write(key_added, (source, result), replace=False)
         return float(scores.mean())
+
+    def evaluate(self, source: AnnData, target: AnnData, *, n_samples: int = 30, rng: Seed = 0) -> pd.DataFrame:
+        """Score the model beside two baselines, on paired cells that the fit never saw. Nothing is written.
+
+        Row i of `target` is the same cell as row i of `source`. Returns methods by ``foscttm`` and, if `target` has
+        the column `label_key`, ``label_accuracy``.
+        """
+        model, labeller, generator = self._solved(), self._state.labeller, as_generator(rng)
+        self._require_training_cells(self.source, "evaluate")
+        x, true, leg = self.transform_source(source), self.transform_target(target), self._bridge.leg()
+        discrete = barycentric_projection(leg, model.options, x, generator)
+        samples = {
+            "scgenot": model.sample(x, n_samples, generator),
+            "discrete plan + regression": discrete[:, None],
+            "independent coupling": independent_baseline(leg.target.points, len(x), rng=generator),
+        }
+        means = {name: drawn[:, 0] for name, drawn in samples.items()} | {"scgenot": model.mean(x)}
+        table = pd.DataFrame({"foscttm": {name: foscttm(mean, true) for name, mean in means.items()}})
+        if labeller is not None and (key := self._settings["label_key"]) in target.obs:
+            predicted = (labeller.names[labeller(drawn).argmax(axis=1)] for drawn in samples.values())
+            table["label_accuracy"] = [label_accuracy(labels, target.obs[key]) for labels in predicted]
+        return table
 
     def _prepared(self) -> TranslationState:
         self._require_prepared()
         return self._state
 
     def _fit(self, options: dict[str, Any], rng: Seed) -> GENOT:
-        self._cells(None, self.source)
+        self._require_training_cells(self.source, "solve")
         model = GENOT(**self._bridge.complete(options))
         return model.fit_legs([self._bridge.leg()], rng=rng)
 

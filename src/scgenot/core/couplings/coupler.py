@@ -156,12 +156,13 @@ class Coupler:
             cost = self._cost(block, moments)
             plan = self._sinkhorn(cost, block, epsilon, potential=potential, tolerance=1e-2, max_iterations=200)
             potential, previous, moments = plan.potential, moments, self._moments(block, plan)
-            if step >= len(schedule) - 1 and moments.agreement(previous, *self.factors) > 1 - 2e-5:
+            if step >= len(schedule) - 1 and moments.agreement(previous) > 1 - 2e-5:
                 break
         return plan, moments
 
     def _moments(self, block: Block, plan: Plan) -> Moments:
-        return Moments.of(plan, block.features[0], block.features[1], *self.factors)
+        rescale = not self.options.balanced and self.options.scale_cost == "mean"
+        return Moments.of(plan, block.features, self.factors, rescale)
 
     def _start(self, block: Block, start: int, rng: np.random.Generator) -> Moments:
         """The first start follows the linear term if there is one; the others lay the sides over each other."""
@@ -180,7 +181,7 @@ class Coupler:
             scored = [(self.objective(block, plan, end.objective), end) for plan, end in ends]
             distinct: list[tuple[float, Moments]] = []
             for value, end in sorted(scored, key=lambda pair: pair[0]):
-                if all(end.agreement(other, *self.factors) < _SAME_ORIENTATION for _, other in distinct):
+                if all(end.agreement(other) < _SAME_ORIENTATION for _, other in distinct):
                     distinct.append((value, end))
             return distinct
 

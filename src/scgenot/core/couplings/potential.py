@@ -112,7 +112,9 @@ def _cluster(y: np.ndarray, held_out: np.ndarray, rng: np.random.Generator) -> l
                 break
             raise
         score = logsumexp(logits, axis=0).mean()
-        best, best_score, misses = (gaussians, score, 0) if score > best_score + 0.01 else (best, best_score, misses + 1)
+        best, best_score, misses = (
+            (gaussians, score, 0) if score > best_score + 0.01 else (best, best_score, misses + 1)
+        )
         if misses == 2:
             break
     return best

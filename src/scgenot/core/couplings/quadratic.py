@@ -50,17 +50,25 @@ class Moments:
     cross: np.ndarray
     source: np.ndarray
     target: np.ndarray
+    covariance: np.ndarray
     objective: float
 
     @classmethod
-    def of(cls, plan: Plan, x: np.ndarray, y: np.ndarray, source: Factors, target: Factors) -> "Moments":
-        """The moments of `plan` on the features `x` and `y`, and the quadratic cost that it reaches."""
-        weighted = x.T * plan.a
+    def of(cls, plan: Plan, features: tuple[np.ndarray, ...], factors: tuple[Factors, ...], rescale: bool) -> "Moments":
+        """The moments of `plan`, and the quadratic cost that it reaches.
+
+        With `rescale`, each cost has mean 1 over the mass that the plan keeps. Otherwise a population without a
+        partner would put the two sides on different scales, and the cheapest plan would keep one cluster only.
+        """
+        (x, y), weighted = features, features[0].T * plan.a
         raw = (weighted @ (plan.conditional @ y), weighted @ x, (y.T * plan.b) @ y)
-        signs = ((source.signs, target.signs), (source.signs, source.signs), (target.signs, target.signs))
-        cross, left, right = (moment * np.outer(*sign) for moment, sign in zip(raw, signs, strict=True))
+        means, signs = (plan.a @ x, plan.b @ y), [side.signs for side in factors]
+        if rescale and all(side.centre**2 @ side.signs > 0.5 for side in factors):
+            signs = [sign / max(mean**2 @ sign, 0.02) for sign, mean in zip(signs, means, strict=True)]
+        pairs = ((signs[0], signs[1]), (signs[0], signs[0]), (signs[1], signs[1]))
+        cross, left, right = (moment * np.outer(*pair) for moment, pair in zip(raw, pairs, strict=True))
         objective = (left * raw[1]).sum() + (right * raw[2]).sum() - 2 * (cross * raw[0]).sum()
-        return cls(cross, left, right, float(objective))
+        return cls(cross, left, right, raw[0] - np.outer(*means), float(objective))
 
     def linearise(self, x: np.ndarray, y: np.ndarray, weight: float) -> np.ndarray:
         """`weight` times the mean distortion that matching each pair of cells has with the plan's pairs."""
@@ -68,10 +76,9 @@ class Moments:
         right = np.column_stack([y, np.ones(len(y)), ((y @ self.target) * y).sum(axis=1)])
         return (weight * left).astype(np.float32) @ right.T.astype(np.float32)
 
-    def agreement(self, other: "Moments", source: Factors, target: Factors) -> float:
+    def agreement(self, other: "Moments") -> float:
         """The cosine between two plans' cross-covariances: 1 for the same orientation."""
-        independent = np.outer(source.centre * source.signs, target.centre * target.signs)
-        first, second = self.cross - independent, other.cross - independent
+        first, second = self.covariance, other.covariance
         return float((first * second).sum() / max(np.linalg.norm(first) * np.linalg.norm(second), 1e-30))
 
 

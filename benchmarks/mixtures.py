@@ -1,0 +1,44 @@
+"""The twelve Gaussian-mixture pairs of Gushchin et al. 2023, redrawn from their recipe, with 200,000 points a side."""
+
+import numpy as np
+
+import scgenot as sg
+from benchmarks.common import quiet, write_table
+from benchmarks.known import Mixtures
+
+DIMENSIONS = (2, 16, 64, 128)
+# Klein et al. 2024, on the official files.
+PAPER = {0.1: (0.46, 0.91, 14.48, 28.52), 1: (7.43, 9.10, 8.61, 6.76), 10: (3.24, 1.97, 0.91, 1.03)}
+
+
+def measure(d: int, epsilon: float, paper: float) -> list[str]:
+    truth, rng = Mixtures(d, epsilon), np.random.default_rng(1)
+    x, y, new = truth.source(200_000, rng), truth.target(200_000, rng), truth.source(200, rng)
+    model = sg.GENOT(epsilon=2 * epsilon, scale_cost=1.0).fit(x, y)
+    samples = (
+        model.sample(new, 1000),
+        truth.sample(new, 1000, rng),
+        sg.metrics.independent_baseline(y, 200, n_samples=1000),
+    )
+    ours, exact, blind = (sg.metrics.cbw_uvp(drawn, *truth.moments(new), y.var(axis=0).sum()) for drawn in samples)
+    found = model.diagnostics
+    row = [
+        epsilon,
+        d,
+        f"{ours:.2f}",
+        f"{paper:.2f}",
+        f"{exact:.2f}",
+        f"{blind:.1f}",
+        found["coupling"],
+        f"{found['seconds']:.0f} s",
+    ]
+    print(row, flush=True)
+    return row
+
+
+if __name__ == "__main__":
+    quiet()
+    rows = [
+        measure(d, epsilon, paper) for epsilon in PAPER for d, paper in zip(DIMENSIONS, PAPER[epsilon], strict=True)
+    ]
+    write_table("mixtures", ["ε", "D", "scgenot", "the paper", "exact sampler", "independent", "coupling", "fit"], rows)

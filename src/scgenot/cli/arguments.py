@@ -1,0 +1,80 @@
+"""The commands and their flags. Nothing heavy is imported here, so that ``--help`` is quick."""
+
+import argparse
+import json
+from typing import Any, NoReturn
+
+from scgenot._version import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"scgenot: error: {message}. See '{self.prog} --help'.\n")
+
+
+class _Option(argparse.Action):
+    """A flag that is passed on to the Python function under its own name, and only if it is given."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: Any = None) -> None:
+        name, value = values if self.dest == "set" else (self.dest, True if self.nargs == 0 else values)
+        namespace.options = {**namespace.options, name: value}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser of all commands. Each sets ``run`` to the module and function that carry it out."""
+    parser = _Parser(prog="scgenot", description="Link single cells across assays, time points and treatments.")
+    parser.add_argument("--version", action="version", version=f"scgenot {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    demo = _command(commands, "demo", "demo:demo", "translate a simulated multiome, and score the result")
+    demo.add_argument("-o", "--output", "--out", default="scgenot_demo", help="folder to write to (%(default)s)")
+    demo.add_argument("--n-cells", type=int, default=4000, help="cells to simulate (%(default)s)")
+
+    translate = _command(commands, "translate", "jobs:translate", "place cells of one assay among those of another")
+    translate.add_argument("source", help="the cells to translate, such as ATAC counts")
+    translate.add_argument("target", help="the cells to place them among, such as RNA counts")
+    _options(translate, genes="a GTF, GFF3 or BED file of genes", label_key="the target's column of labels to predict")
+    _options(translate, source_rep=_REP, target_rep=_REP, shared_rep=_REP)
+    _fit_flags(translate)
+    return parser
+
+
+_REP = "a key of .obsm, or auto, X, pca or lsi"
+
+
+def _command(commands: Any, name: str, run: str, text: str) -> argparse.ArgumentParser:
+    command = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
+    command.set_defaults(run=run, options={})
+    command.add_argument("--rng", "--seed", type=int, default=0, help="the random seed (%(default)s)")
+    command.add_argument("--overwrite", "--force", "-f", action="store_true", help="replace output files that exist")
+    command.add_argument("-q", "--quiet", action="store_true", help="show no notes and no progress")
+    command.add_argument("--traceback", action="store_true", help="show where an error came from")
+    return command
+
+
+def _options(command: Any, kind: type = str, /, **helps: str) -> None:
+    for name, text in helps.items():
+        metavar = "TEXT" if kind is str else "NUMBER"
+        command.add_argument(f"--{name.replace('_', '-')}", action=_Option, type=kind, metavar=metavar, help=text)
+
+
+def _fit_flags(command: argparse.ArgumentParser) -> None:
+    command.add_argument("-o", "--output", "--out", required=True, help="the .h5ad file to write")
+    _options(command, key_added="the prefix of the results (genot)")
+    _options(command, int, n_samples="samples drawn for each cell (30)")
+    solver = command.add_argument_group("solver")
+    _options(solver, float, epsilon="blur of the plan", alpha="weight of the quadratic term")
+    _options(solver, float, tau_a="below 1, source mass may grow or vanish", tau_b="the same for the target")
+    _options(solver, cost="sq_euclidean, geodesic, cosine, ...")
+    _options(solver, int, batch_size="most cells a side in one coupling", n_steps="gradient steps")
+    solver.add_argument("--set", action=_Option, type=_assignment, metavar="NAME=VALUE", help="any other option")
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
+    try:
+        return name.replace("-", "_"), json.loads({"True": "true", "False": "false", "None": "null"}.get(value, value))
+    except json.JSONDecodeError:
+        return name.replace("-", "_"), value

@@ -1,0 +1,1 @@
+"""Files: reading data, and writing results so that an interruption loses nothing."""

@@ -1,0 +1,48 @@
+import re
+
+import pytest
+
+import scgenot as sg
+from scgenot.cli import main
+
+
+@pytest.fixture
+def files(multiome, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    multiome[0].write_h5ad("atac.h5ad")
+    multiome[1].write_h5ad("rna.h5ad")
+    multiome[4].to_csv("genes.bed", sep="\t", header=False, index=False)
+    return tmp_path
+
+
+def test_demo(tmp_path, capsys):
+    assert main(["demo", "-o", str(tmp_path), "--n-cells", "800"]) == 0
+    scores = dict(re.findall(r"  (scgenot|independent coupling) +(0\.\d+) +0\.\d+", capsys.readouterr().out))
+    assert float(scores["scgenot"]) < 0.1 < 0.4 < float(scores["independent coupling"])
+    assert "genot_label" in sg.read(tmp_path / "demo.h5ad").obs
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_translate(files):
+    flags = "--genes genes.bed --label-key cell_type --epsilon 0.02 --set n_starts=2 -o out.h5ad"
+    assert main(["translate", "atac.h5ad", "rna.h5ad", *flags.split()]) == 0
+    result = sg.read("out.h5ad")
+    assert sg.metrics.label_accuracy(result.obs["genot_label"], result.obs["cell_type"]) > 0.75
+    assert (result.uns["genot"]["params"]["epsilon"], result.uns["genot"]["params"]["n_starts"]) == (0.02, 2)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("translate atac.h5ad rna.h5ad -o rna.h5ad", "--overwrite"),
+        ("translate atac.h5ad rna.h5ad -o absent/out.h5ad", "does not exist"),
+        ("translate absent.h5ad rna.h5ad -o out.h5ad", "no file 'absent.h5ad'"),
+        ("translate atac.h5ad rna.h5ad -o out.h5ad --label-key type", "Did you mean 'cell_type'"),
+    ],
+)
+def test_a_users_error_is_one_line(line, message, files, capsys):
+    before = {path: path.read_bytes() for path in files.iterdir()}
+    assert main(line.split()) == 1
+    (error,) = capsys.readouterr().err.splitlines()
+    assert error.startswith("scgenot: error: ") and message in error
+    assert {path: path.read_bytes() for path in files.iterdir()} == before

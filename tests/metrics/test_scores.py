@@ -1,0 +1,91 @@
+import numpy as np
+import pandas as pd
+import pytest
+from ott.geometry.pointcloud import PointCloud
+from ott.tools.sinkhorn_divergence import sinkhorn_divergence
+from scipy import stats
+from scipy.spatial.distance import cdist
+
+from scgenot import metrics
+
+
+def test_foscttm_by_its_definition(rng):
+    predicted, true = rng.normal(size=(2, 2500, 3)) + 1e4
+    distances = cdist(predicted, true)
+    own = distances.diagonal()
+    expected = ((distances < own[:, None]).sum(axis=1) + (distances < own).sum(axis=0)) / (2 * 2499)
+    np.testing.assert_allclose(metrics.foscttm(predicted, true, per_cell=True), expected)
+
+
+def test_foscttm_counts_no_ties_and_checks_shapes():
+    assert metrics.foscttm(np.full((5, 2), 0.1), np.full((5, 2), 0.7)) == 0
+    assert metrics.foscttm([[0], [1]], [[1], [0]]) == 1
+    with pytest.raises(ValueError, match="shapes"):
+        metrics.foscttm(np.ones((3, 2)), np.ones((4, 2)))
+
+
+def test_energy_distance(rng):
+    x, y, weights = rng.normal(size=40), rng.normal(size=60) + 1, rng.random(40)
+    expected = stats.energy_distance(x, y, weights) ** 2
+    assert metrics.energy_distance(x, y, unbiased=False, x_weights=weights) == pytest.approx(expected)
+    # Across: (1 + 5 + 1 + 3) / 4. Within: 2 and 4.
+    assert metrics.energy_distance([0, 2], [1, 5]) == pytest.approx(2 * 2.5 - 2 - 4)
+
+
+@pytest.mark.parametrize("sizes", [(50, 50), (30, 45), (71, 67)])
+def test_wasserstein(sizes, rng):
+    x, y = rng.normal(size=sizes[0]), rng.normal(size=sizes[1]) + 1
+    assert metrics.wasserstein(x, y) == pytest.approx(stats.wasserstein_distance(x, y))
+
+
+def test_sinkhorn_divergence(rng):
+    x, y = rng.normal(size=(80, 3)), rng.normal(size=(60, 3)) + 0.5
+    expected = float(sinkhorn_divergence(PointCloud, x, y, epsilon=0.5)[0])
+    assert metrics.sinkhorn_divergence(x, y, epsilon=0.5) == pytest.approx(expected, rel=0.005)
+
+
+def test_gaussian_scores():
+    assert metrics.bures_wasserstein([0, 0], np.diag([1, 4]), [3, 0], np.diag([9, 4])) == pytest.approx(9 + 4)
+    # The sample has mean 1 and variance 1; the truth has mean 0 and variance 4.
+    assert metrics.bw_uvp([0, 1, 2], [0], [[4]]) == pytest.approx(100 * 2 / 4)
+    assert metrics.cbw_uvp([[[0], [1], [2]]] * 2, [[0], [1]], [[4]], 10) == pytest.approx(100 * 1.5 / 10)
+
+
+def test_spread():
+    samples = np.array([[[1.0, 1], [1, -1], [2, 0]]])
+    assert metrics.uncertainty(samples, 2) == pytest.approx((1 / 3 + 1) / 2)
+    assert metrics.cos_var(samples) == pytest.approx(np.var([0.5**0.5, 0.5**0.5, 1]))
+    assert metrics.cos_var(samples + 7, origin=[[7, 7]]) == pytest.approx(metrics.cos_var(samples))
+
+
+def test_label_scores():
+    table = metrics.label_probabilities([[[0.1], [0.2], [4], [9]]], [[0], [5], [9]], ["a/b", "c", None])
+    assert table.to_dict("records") == [{"a/b": 0.5, "c": 0.5}]
+    predicted, true = ["1", "1", "2", "3", "3"], [1, 2, 2, 3, np.nan]
+    assert metrics.label_accuracy(predicted, true) == 0.75
+    assert metrics.confusion_matrix(predicted, true).loc["2"].tolist() == [0.5, 0.5, 0]
+    expected = stats.spearmanr([0.1, 0.6, 0.3], [0, 0.5, 0]).statistic
+    assert metrics.calibration([0.1, 0.5, 0.7, 0.3, 9], predicted, true) == pytest.approx(expected)
+    bins = metrics.reliability([0.9, 0.2, 1.0, 0.4, 0.5], predicted, true, n_bins=2)
+    np.testing.assert_allclose(bins, [[0.3, 0.5, 2], [0.95, 1, 2]])
+
+
+@pytest.mark.parametrize(
+    "allowed",
+    [
+        {"a": ["b"], "b": "c"},
+        [("a", "b"), ("b", "c")],
+        pd.DataFrame({"from": ["a", "b"], "to": ["b", "c"]}),
+        pd.DataFrame([[1, 0], [0, 1]], index=["a", "b"], columns=["b", "c"]),
+    ],
+)
+def test_ct_error(allowed):
+    probabilities = pd.DataFrame([[0.5, 0.3, 0.2], [0.1, 0.4, 0.5]], columns=["a", "b", "c"])
+    assert metrics.ct_error(probabilities, ["a", "b"], allowed, weights=[3, 1]) == pytest.approx((0.6 + 0.1) / 4)
+
+
+def test_baselines(rng):
+    x, y = rng.normal(size=(170, 2)), 2 * rng.normal(size=(170, 2)) + 5
+    assert metrics.mean_shift_baseline([[0], [2]], [[5], [7]], [[1]]).tolist() == [[6]]
+    assert set(metrics.independent_baseline([[1], [2]], 30).ravel()) == {1, 2}
+    np.testing.assert_allclose(metrics.barycentric_baseline(x, y, [[0, 0], [1, -1]]), [[5, 5], [7, 3]], atol=0.6)
