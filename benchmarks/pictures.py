@@ -39,7 +39,7 @@ def spiral() -> None:
     left.set_title("Unseen source points")
     right.scatter(*y.T, s=22, color="0.88", linewidths=0)
     right.scatter(*samples.T, c=along, s=6, linewidths=0)
-    right.set(title="One sample for each, over the target", aspect="equal")
+    right.set(title="One sample for each, over the target", aspect="equal", xticks=[-10, -5, 0, 5])
     figure.savefig(FIGURES / "spiral.png", dpi=110)
 
 

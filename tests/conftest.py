@@ -41,3 +41,36 @@ def multiome(_multiome):
 def translation(_multiome):
     atac, rna, _, _, genes = _multiome
     return sg.tl.translate(atac.copy(), rna.copy(), genes=genes, label_key="cell_type")
+
+
+@pytest.fixture(scope="session")
+def _time_course():
+    cells = sg.datasets.simulate_time_course(1600, times=(0, 2, 3.5, 5), n_genes=100)
+    return cells[np.random.default_rng(0).permutation(cells.n_obs)].copy()
+
+
+@pytest.fixture
+def time_course(_time_course):
+    return _time_course.copy()
+
+
+@pytest.fixture(scope="session")
+def temporal(_time_course):
+    return sg.tl.temporal(_time_course[:1300].copy(), time_key="day", label_key="cell_type")
+
+
+@pytest.fixture(scope="session")
+def _screen():
+    return sg.datasets.simulate_screen(4000, n_drugs=6, doses=(0.3, 10), n_genes=100, rng=1)
+
+
+@pytest.fixture
+def screen(_screen):
+    """Cells of the screen that `perturbation` was fitted on, but other ones."""
+    return _screen.copy()
+
+
+@pytest.fixture(scope="session")
+def perturbation():
+    cells = sg.datasets.simulate_screen(4000, n_drugs=6, doses=(0.3, 10), n_genes=100)
+    return sg.tl.perturb(cells, perturbation_key="drug", control="DMSO", dose_key="dose", label_key="cell_type")

@@ -10,14 +10,18 @@ if TYPE_CHECKING:
     from scgenot import datasets, metrics, pl, pp, tl
     from scgenot.core.model import GENOT
     from scgenot.io.data import read
-    from scgenot.problems.translation import TranslationProblem
+    from scgenot.problems.perturbation.problem import PerturbationProblem
+    from scgenot.problems.temporal.problem import TemporalProblem
+    from scgenot.problems.translation.problem import TranslationProblem
 
 __all__ = [
     "GENOT",
     "ConvergenceError",
     "NotFittedError",
     "NotFoundError",
+    "PerturbationProblem",
     "ScgenotWarning",
+    "TemporalProblem",
     "TranslationProblem",
     "__version__",
     "datasets",
@@ -33,7 +37,9 @@ _NAMESPACES = ("datasets", "metrics", "pl", "pp", "tl")
 _HOMES = {
     "GENOT": "core.model",
     "read": "io.data",
-    "TranslationProblem": "problems.translation",
+    "PerturbationProblem": "problems.perturbation.problem",
+    "TemporalProblem": "problems.temporal.problem",
+    "TranslationProblem": "problems.translation.problem",
 }
 
 

@@ -107,5 +107,6 @@ def require_memory(size: float, what: str, fix: str) -> None:
     """Refuse work that needs `size` bytes if the machine does not have them."""
     if size > 0.8 * memory_size():
         raise TooLargeError(
-            f"{what} needs {size / 2**30:,.1f} GiB of memory, but this machine has {memory_size() / 2**30:.1f} GiB. {fix}"
+            f"{what} needs {size / 2**30:,.1f} GiB of memory, "
+            f"but this machine has {memory_size() / 2**30:.1f} GiB. {fix}"
         )

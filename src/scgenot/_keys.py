@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 #: Every column of ``.obs`` that may follow ``key_added`` and an underscore.
 COLUMNS = ("uncertainty", "cos_var", "growth", "novelty", "label", "confidence", "empty", "foscttm")
+COLUMNS += ("growth_rate", "ct_error", "macrostate")
 #: The same for ``.obsm``.
-TABLES = ("probabilities",)
+TABLES = ("probabilities", "fates")
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ import logging
 import sys
 import warnings
 from collections.abc import Iterable
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -70,6 +71,17 @@ def nearest_names(name: Any, choices: Iterable[Any]) -> str:
 def not_found(what: str, name: Any, where: str, choices: Iterable[Any]) -> NotFoundError:
     """Build the error for a name that does not exist."""
     return NotFoundError(f"{what} {name!r} is not in {where}. {nearest_names(name, choices)}")
+
+
+def import_extra(module: str, extra: str) -> Any:
+    """Import a library of an optional extra, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module}, which could not be imported ({error}). Install it with: pip install 'scgenot[{extra}]', "
+            f"or in a clone: pip install '.[{extra}]'"
+        ) from error
 
 
 def progress(total: int, description: str) -> Any:

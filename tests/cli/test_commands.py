@@ -46,3 +46,22 @@ def test_a_users_error_is_one_line(line, message, files, capsys):
     (error,) = capsys.readouterr().err.splitlines()
     assert error.startswith("scgenot: error: ") and message in error
     assert {path: path.read_bytes() for path in files.iterdir()} == before
+
+
+def test_temporal(time_course, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    time_course[:1300].write_h5ad("cells.h5ad")
+    (tmp_path / "allowed.csv").write_text("from,to\nProgenitor,Alpha\nProgenitor,Intermediate\nIntermediate,Beta\n")
+    assert main("temporal cells.h5ad --time-key day --label-key cell_type --allowed allowed.csv -o out.h5ad".split()) == 0
+    result = sg.read("out.h5ad")
+    assert 0 < result.uns["genot"]["metrics"]["ct_error"] < 0.3
+    assert list(result.uns["genot"]["transitions"]) == ["0 to 2", "2 to 3.5", "3.5 to 5"]
+    assert result.obsm["genot_fates"].notna().all(axis=None)
+
+
+def test_perturb(screen, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    screen[screen.obs["drug"].isin(["DMSO", "drug 1"])].copy().write_h5ad("cells.h5ad")
+    assert main("perturb cells.h5ad --perturbation-key drug --control DMSO --dose-key dose --dose 2 -o out.h5ad".split()) == 0
+    record = sg.read("out.h5ad").uns["genot"]
+    assert (record["params"]["dose"], record["effects"].index[0]) == (2, "drug 1 at 10")

@@ -36,6 +36,25 @@ def build_parser() -> argparse.ArgumentParser:
     _options(translate, genes="a GTF, GFF3 or BED file of genes", label_key="the target's column of labels to predict")
     _options(translate, source_rep=_REP, target_rep=_REP, shared_rep=_REP)
     _fit_flags(translate)
+
+    temporal = _command(commands, "temporal", "jobs:temporal", "find descendants and growth in a time course")
+    temporal.add_argument("cells", help="the cells of all time points")
+    temporal.add_argument("--time-key", required=True, help="the column of times")
+    temporal.add_argument("--allowed", metavar="TABLE", help="allowed transitions (from, to), to score the CT error")
+    _options(temporal, label_key="the column of labels to predict", use_rep=_REP)
+    _options(temporal, growth_key="a column of prior growth factors", growth_genes="human or mouse, for a growth prior")
+    _options(temporal, spatial_key="positions in .obsm", lineage_key="barcodes in .obsm, or a column of clones")
+    _fit_flags(temporal)
+
+    perturb = _command(commands, "perturb", "jobs:perturb", "predict each control cell's response to treatments")
+    perturb.add_argument("cells", help="control cells and treated cells")
+    perturb.add_argument("--perturbation-key", required=True, help="the column of treatments")
+    perturb.add_argument("--control", required=True, help="the name of the control in that column")
+    perturb.add_argument("--descriptors", metavar="TABLE", help="perturbations by their properties")
+    _options(perturb, dose_key="the column of doses", group_key="the column of donors, lines or plates")
+    _options(perturb, label_key="the column of labels to predict", use_rep=_REP)
+    _options(perturb, perturbation="the one to predict (the strongest)", dose="its dose (the highest)")
+    _fit_flags(perturb)
     return parser
 
 

@@ -84,7 +84,7 @@ def of_couplings(facts: list[dict[str, Any]], options: Options) -> tuple[dict[st
 
 
 def settle_ode_steps(flow: Flow, pairs: Pairs, given: int | None, rng: np.random.Generator) -> tuple[Flow, float]:
-    """Return the flow with steps that suffice, and the error: how far twice as many move a sample, against its spread."""
+    """The flow with steps that suffice, and how far twice as many move a sample, as a share of its spread."""
     condition = pairs.source.condition[rng.integers(len(pairs.mean), size=256)]
     noise = rng.standard_normal((len(condition), 8, pairs.mean.shape[1]), np.float32)
     ends: dict[int, np.ndarray] = {}

@@ -43,11 +43,11 @@ class Side:
 
     def take(self, rows: np.ndarray) -> "Side":
         """The same side, with these cells only."""
-        taken: dict[int, Any] = {}
+        taken: dict[int, Any] = {id(None): None}
         for name, values in vars(self).items():
-            if values is not None and id(values) not in taken:
+            if id(values) not in taken:
                 taken[id(values)] = values[rows][:, rows] if name == "graph" else values[rows]
-        return Side(**{name: taken.get(id(values)) for name, values in vars(self).items()})
+        return Side(**{name: taken[id(values)] for name, values in vars(self).items()})
 
 
 @dataclass(frozen=True)

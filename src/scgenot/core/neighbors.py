@@ -30,7 +30,7 @@ def nearest(queries: np.ndarray, points: np.ndarray, k: int = 1) -> tuple[np.nda
 def vote(samples: np.ndarray, points: np.ndarray, values: np.ndarray) -> np.ndarray:
     """For each cell, the mean over its samples of the `values` of the nearest point."""
     found = nearest(samples.reshape(-1, samples.shape[2]), points)[0].reshape(samples.shape[:2])
-    return sum(values[column] for column in found.T) / np.float32(samples.shape[1])
+    return np.asarray(sum(values[column] for column in found.T) / np.float32(samples.shape[1]))
 
 
 def neighbors(points: np.ndarray, k: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

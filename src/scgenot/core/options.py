@@ -13,7 +13,7 @@ from scgenot.core.costs import check_cost
 
 Cost = str | Callable[..., Any]
 
-_PAPER = {
+_PAPER: dict[str, Any] = {
     "network": "paper",
     "width": 256,
     "epsilon": 0.01,
@@ -56,6 +56,9 @@ class Options:
         The costs within each space, for the quadratic term. By default `cost`.
     tau_a, tau_b
         How firmly the source's and the target's mass is conserved: 1 is exactly, and less lets it grow or vanish.
+    free_shift
+        Do not charge the squared distance for a shift that all cells share. Otherwise an unbalanced plan explains
+        part of such a shift by the death of the cells that it would carry farthest.
     batch_size
         The most cells a side in one coupling.
     n_couplings
@@ -96,6 +99,7 @@ class Options:
     target_cost: Cost | None = None
     tau_a: float = 1.0
     tau_b: float = 1.0
+    free_shift: bool = False
     batch_size: int = 4096
     n_couplings: int | None = None
     max_iterations: int = 2000
@@ -141,7 +145,7 @@ class Options:
                     raise ValueError(f"{name} must be one of {_CHOICES[name]}, not {value!r}.")
             elif name in ("cost", "source_cost", "target_cost"):
                 check_cost(value, name)
-            elif name in ("potential", "renew_every_step", "pair_noise"):
+            elif name in ("free_shift", "potential", "renew_every_step", "pair_noise"):
                 if value not in (True, False):
                     raise ValueError(f"{name} must be True or False, not {value!r}.")
             elif name == "scale_cost" and isinstance(value, str):
@@ -149,6 +153,8 @@ class Options:
                     raise ValueError(f"scale_cost must be a positive number or one of {_SCALINGS}, not {value!r}.")
             else:
                 object.__setattr__(self, name, _as_number(value, name))
+        if self.free_shift and self.cost != "sq_euclidean":
+            raise ValueError("free_shift belongs to the cost 'sq_euclidean'. Set free_shift=False.")
         if self.pair_noise and self.n_targets < 2:
             raise ValueError("pair_noise pairs the noises of one cell with its targets, so set n_targets to 2 or more.")
         if self.n_targets > self.pairs_per_step:

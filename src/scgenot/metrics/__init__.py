@@ -13,6 +13,7 @@ from scgenot.metrics.labels import (
 )
 from scgenot.metrics.matching import foscttm
 from scgenot.metrics.spread import cos_var, uncertainty
+from scgenot.metrics.terminal import tsi
 
 __all__ = [
     "barycentric_baseline",
@@ -32,6 +33,7 @@ __all__ = [
     "mean_shift_baseline",
     "reliability",
     "sinkhorn_divergence",
+    "tsi",
     "uncertainty",
     "wasserstein",
 ]

@@ -55,7 +55,7 @@ def link_peaks(
     if len(parsed) < len(peaks):
         unparsed = var.index[peaks["chrom"].isna()]
         warn(
-            f"{len(unparsed):,} peak names cannot be parsed and are left out of gene activity: {examples(unparsed, 3)}."
+            f"{len(unparsed):,} peak names cannot be parsed, and add to no gene: {examples(unparsed, 3)}."
         )
     genome = _Genome(peaks.iloc[parsed], table)
     minus = (table["strand"] == "-").to_numpy()

@@ -31,7 +31,7 @@ class Projection:
         return ((points - self.mean) @ self.matrix).astype(np.float32)
 
     def then(self, matrix: np.ndarray) -> "Projection":
-        """This map, followed by a linear one."""
+        """The same map, followed by a linear one."""
         return Projection(self.mean, self.matrix @ matrix)
 
 

@@ -18,12 +18,13 @@ class Problem:
         self.model: GENOT | None = None
         self._settings: dict[str, Any] = {}
         self._findings: dict[str, Any] = {}
+        self._cache: dict[Any, Any] = {}
 
     def solve(self, *, rng: Seed = 0, **options: Any) -> Self:
         """Fit the model, and return the problem. Nothing is written. `options` are those of :class:`scgenot.GENOT`."""
         GENOT(**options)
         self._require_prepared()
-        self.model = self._fit(options, rng)
+        self.model, self._cache = self._fit(options, rng), {}
         return self
 
     @property
@@ -58,11 +59,18 @@ class Problem:
         width = max(map(len, lines))
         return "\n".join([type(self).__name__, *(f"  {topic:<{width}}  {text}" for topic, text in lines.items())])
 
+    def _check_prediction(self, options: dict[str, Any]) -> None:
+        """Refuse options of ``predict`` that cannot work, so that a tool need not find that out after the fit."""
+
     def _fit(self, options: dict[str, Any], rng: Seed) -> GENOT:
         raise NotImplementedError
 
     def _describe(self) -> dict[str, str]:
         raise NotImplementedError
+
+    def _prepared_with(self, **settings: Any) -> Self:
+        self._settings, self.model, self._findings = settings, None, {}
+        return self
 
     def _require_prepared(self) -> None:
         if not self._settings:

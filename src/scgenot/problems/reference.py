@@ -8,7 +8,7 @@ import pandas as pd
 from anndata import AnnData
 
 from scgenot._labels import as_labels
-from scgenot._messages import logger, not_found
+from scgenot._messages import examples, logger, not_found, warn
 from scgenot.core.legs import outliers
 from scgenot.core.neighbors import nearest, vote
 from scgenot.core.strata import Strata
@@ -16,6 +16,7 @@ from scgenot.core.strata import Strata
 _LABELLED = 5000
 _LEAST_OF_A_LABEL = 10
 _LANDMARKS = 1024
+LEAST_CELLS, _FEW_CELLS = 5, 30
 
 
 def column(adata: AnnData, key: Any, option: str, label: str = "adata") -> pd.Series:
@@ -39,9 +40,30 @@ def read_labels(adata: AnnData, key: str, option: str = "label_key", label: str 
     return labels
 
 
+def check_sizes(sizes: dict[str, int], *, quiet: bool = False) -> None:
+    """Refuse samples of a handful of cells, and unless `quiet` warn of small ones."""
+
+    def listed(limit: int) -> list[str]:
+        return [f"{name}: {size} cells" for name, size in sizes.items() if size < limit]
+
+    if tiny := listed(LEAST_CELLS):
+        raise ValueError(f"A sample needs at least {LEAST_CELLS} cells with counts, but {examples(tiny)} has fewer. Drop or merge it.")
+    if (small := listed(_FEW_CELLS)) and not quiet:
+        warn(f"Some samples have few cells, so what is predicted for them is rough: {examples(small)}.")
+
+
 def total_variance(points: np.ndarray) -> float:
     """The summed variance of the cells that are no far outliers."""
     return float(points[~outliers(points)].var(axis=0, dtype=np.float64).sum())
+
+
+def labelled_subset(codes: np.ndarray, most: int) -> np.ndarray:
+    """The rows of about `most` labelled cells, in proportion, and of some of every label."""
+    rng, share, kept = np.random.default_rng(0), min(1.0, most / max(1, (codes >= 0).sum())), [np.zeros(0, int)]
+    for code in np.unique(codes[codes >= 0]):
+        members = rng.permutation(np.flatnonzero(codes == code))
+        kept.append(members[: max(_LEAST_OF_A_LABEL, round(share * len(members)))])
+    return np.concatenate(kept)
 
 
 @dataclass(frozen=True)
@@ -53,14 +75,10 @@ class Labeller:
     names: np.ndarray
 
     @classmethod
-    def fit(cls, points: np.ndarray, labels: pd.Categorical, most: int = _LABELLED) -> "Labeller":
-        """Keep about `most` labelled cells, in proportion, and some of every label."""
-        codes, rng = np.asarray(labels.codes), np.random.default_rng(0)
-        share, kept = min(1.0, most / max(1, (codes >= 0).sum())), [np.zeros(0, int)]
-        for code in np.unique(codes[codes >= 0]):
-            members = rng.permutation(np.flatnonzero(codes == code))
-            kept.append(members[: max(_LEAST_OF_A_LABEL, round(share * len(members)))])
-        rows = np.concatenate(kept)
+    def fit(cls, points: np.ndarray, labels: pd.Categorical) -> "Labeller":
+        """Keep a few thousand labelled cells."""
+        codes = np.asarray(labels.codes)
+        rows = labelled_subset(codes, _LABELLED)
         return cls(points[rows], codes[rows].astype(np.int32), labels.categories.to_numpy(dtype=str))
 
     @property

@@ -51,6 +51,13 @@ def write(key_added: str, *results: tuple[AnnData, Slots], replace: bool = True)
             raise
 
 
+def write_column(adata: AnnData, name: str, values: np.ndarray) -> None:
+    """Write one column of ``.obs`` under the user's own name."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ImplicitModificationWarning)
+        adata.obs[Keys(name).key] = values
+
+
 def _write(adata: AnnData, slots: Slots, keys: Keys, replace: bool) -> None:
     if adata.is_view:
         adata.uns = dict(adata.uns)
@@ -69,5 +76,5 @@ def _write(adata: AnnData, slots: Slots, keys: Keys, replace: bool) -> None:
         adata.obsm[keys[slot]] = pd.DataFrame(values, adata.obs_names, [storable_name(name) for name in names])
     record = dict(adata.uns.get(keys.key, {}))
     for name, value in storable(slots.record).items():
-        record[name] = {**record.get(name, {}), **value} if name == "metrics" else value
+        record[name] = {**record.get(name, {}), **value} if name in ("metrics", "transitions") else value
     adata.uns[keys.key] = record

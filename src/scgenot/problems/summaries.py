@@ -28,7 +28,7 @@ class Summary:
     """The slots that every problem writes. Cells that are never filled in keep NaN and no label."""
 
     def __init__(self, n_cells: int, n_dimensions: int, names: np.ndarray | None) -> None:
-        self.names = names
+        self.names, self.shares = names, np.zeros(0 if names is None else len(names))
         self.mean = np.full((n_cells, n_dimensions), np.nan, np.float32)
         self.columns = {
             name: np.full(n_cells, np.nan, np.float32) for name in ("uncertainty", "cos_var", "growth", "novelty")
@@ -50,15 +50,16 @@ class Summary:
             self.columns["uncertainty"][part] = uncertainty(samples, variance)
             self.columns["cos_var"][part] = cos_var(samples, origin=None if origin is None else origin[part])
             if labeller is not None:
-                self.probabilities[part] = labeller(samples)
+                self.probabilities[part], self.shares = labeller(samples), labeller.shares
 
-    def slots(self, empty: np.ndarray, shares: np.ndarray | None, record: dict) -> Slots:
-        """The finished slots. A cell without counts is as unsure as no knowledge at all, with labels in `shares`."""
+    def slots(self, empty: np.ndarray, record: dict) -> Slots:
+        """The finished slots. A cell without counts is as unsure as no knowledge at all."""
         slots = Slots(self.mean, dict(self.columns), record=record | {"metrics": {}})
         if empty.any():
             warn(f"{empty.sum():,} cells have no counts, so their predictions mean nothing. They are marked in .obs.")
-            self.columns["uncertainty"][empty] = self.columns["novelty"][empty] = 1
-            self.probabilities[empty] = 0 if shares is None else shares
+            predicted = empty & np.isfinite(self.mean[:, 0])
+            self.columns["uncertainty"][predicted] = self.columns["novelty"][predicted] = 1
+            self.probabilities[predicted] = self.shares
             slots.columns["empty"] = empty
         if self.names is not None:
             known = np.isfinite(self.probabilities[:, 0])

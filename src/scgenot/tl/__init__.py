@@ -1,5 +1,5 @@
 """One call for each job: prepare, solve, write the slots, and return the fitted problem."""
 
-from scgenot.tl.tools import translate
+from scgenot.tl.tools import perturb, temporal, translate
 
-__all__ = ["translate"]
+__all__ = ["perturb", "temporal", "translate"]

@@ -8,7 +8,9 @@ from anndata import AnnData
 from scgenot._checks import Seed, as_count, as_generator
 from scgenot._keys import Keys
 from scgenot.core.options import Options, check_names
-from scgenot.problems.translation import TranslationProblem
+from scgenot.problems.perturbation.problem import PerturbationProblem
+from scgenot.problems.temporal.problem import TemporalProblem
+from scgenot.problems.translation.problem import TranslationProblem
 
 _Problem = TypeVar("_Problem")
 
@@ -23,6 +25,24 @@ def translate(source: AnnData, target: AnnData, *, rng: Seed = 0, **options: Any
     return _run(TranslationProblem(source, target), options, rng)
 
 
+def temporal(adata: AnnData, time_key: str, *, rng: Seed = 0, **options: Any) -> TemporalProblem:
+    """Find each cell's descendants at the next time point, and its growth.
+
+    Takes the options of :meth:`~scgenot.TemporalProblem.prepare`, such as ``label_key``, of :class:`scgenot.GENOT`, and
+    of :meth:`~scgenot.TemporalProblem.predict`, which lists the slots that are written. Returns the fitted problem.
+    """
+    return _run(TemporalProblem(adata), options | {"time_key": time_key}, rng)
+
+
+def perturb(adata: AnnData, perturbation_key: str, control: Any, *, rng: Seed = 0, **options: Any) -> PerturbationProblem:
+    """Learn the response to every perturbation, and predict the control cells' response to one, by default the strongest.
+
+    Takes the options of :meth:`~scgenot.PerturbationProblem.prepare`, such as ``dose_key``, of :class:`scgenot.GENOT`,
+    and of :meth:`~scgenot.PerturbationProblem.predict`, which lists the slots that are written. Returns the problem.
+    """
+    return _run(PerturbationProblem(adata), options | {"perturbation_key": perturbation_key, "control": control}, rng)
+
+
 def _run(problem: _Problem, options: dict[str, Any], rng: Seed) -> _Problem:
     """Give each step its options, all of which are checked before any work starts."""
     steps: Any = problem
@@ -34,7 +54,8 @@ def _run(problem: _Problem, options: dict[str, Any], rng: Seed) -> _Problem:
     Keys(options.get("key_added", "genot"))
     as_count(options.get("n_samples", 2), "n_samples", least=2)
     as_generator(rng)
-    steps.prepare(**given["prepare"]).solve(rng=rng, **given["solve"] | solver).predict(rng=rng, **given["predict"])
+    steps.prepare(**given["prepare"])._check_prediction(given["predict"])
+    steps.solve(rng=rng, **given["solve"] | solver).predict(rng=rng, **given["predict"])
     return problem
 
 

@@ -18,6 +18,7 @@ from scgenot.core.strata import Strata
 
 DEFAULT_BLUR = 0.01
 _SEARCH_ANCHORS, _RANKING_ANCHORS = 352, 1408
+_SHIFT_ANCHORS = 704
 _FINALISTS = 4
 _SAME_ORIENTATION = 0.9
 _USABLE_ERROR = 0.05
@@ -64,6 +65,8 @@ class Coupler:
             )
         grounds = [factors.ground for factors in self.factors] + ([self.across] if self.across else [])
         self.facts["graph_pieces"] = max(cost.n_pieces for cost in grounds)
+        if options.free_shift and not options.balanced and options.alpha < 1:
+            self._align(rng)
         if self.factors:
             self.moments = self._orient(rng)
 
@@ -97,6 +100,19 @@ class Coupler:
         source, target = self.leg.source, self.leg.target
         return Strata(source.features, source.masses, n, rng), Strata(target.features, target.masses, m, rng)
 
+    def _align(self, rng: np.random.Generator) -> None:
+        """Alternate, on anchors, between the plan and the shift that it implies; then measure from there."""
+        assert self.across is not None
+        block = self._block(self._strata(_SHIFT_ANCHORS, _SHIFT_ANCHORS, rng), 0)
+        x, y, scale = self.leg.source.features, self.leg.target.features, np.float32(self.across.scale)
+        left, right, shift = x[block.rows], y[block.columns], np.zeros(x.shape[1], np.float32)
+        for _ in range(8):
+            plan = self._sinkhorn(sq_euclidean(left + shift, right) / scale, block, self.epsilon, tolerance=2e-2)
+            previous, shift = shift, (plan.b @ right - plan.a @ left).astype(np.float32)
+            if ((shift - previous) ** 2).sum() / scale < 0.02 * self.default_epsilon:
+                break
+        self.across = replace(self.across, matrix=lambda i, j: sq_euclidean(x[i] + shift, y[j]))
+
     def _factorise(self, rng: np.random.Generator) -> tuple[Factors, ...]:
         options = self.options
         sides = ((self.leg.source, options.source_cost), (self.leg.target, options.target_cost))
@@ -113,7 +129,10 @@ class Coupler:
             linear *= np.float32(1 - self.options.alpha)
         if self.leg.source.labels is not None and self.leg.target.labels is not None:
             left, right = self.leg.source.labels[rows, None], self.leg.target.labels[columns]
-            penalty = ((left != right) & (left >= 0) & (right >= 0)) * np.float32(100 * self.default_epsilon)
+            known, differ = (left >= 0) & (right >= 0), left != right
+            # A cell without a label pays the average, or it would be everyone's cheapest partner.
+            usual = np.float32(differ[known].mean() if known.any() else 0)
+            penalty = np.where(known, differ, usual) * np.float32(100 * self.default_epsilon)
             linear = penalty if linear is None else linear + penalty
         features = (self.factors[0](rows), self.factors[1](columns)) if self.factors else ()
         return Block(rows, a, columns, b, linear, features)
@@ -126,7 +145,7 @@ class Coupler:
         return cost if block.linear is None else np.add(cost, block.linear, out=cost)
 
     def _sinkhorn(self, cost: np.ndarray, block: Block, epsilon: float, **settings: Any) -> Plan:
-        taus = {"tau_a": self.options.tau_a, "tau_b": self.options.tau_b}
+        taus: dict[str, Any] = {"tau_a": self.options.tau_a, "tau_b": self.options.tau_b}
         return sinkhorn.solve(cost, block.a, block.b, epsilon, **(taus | settings))
 
     def _converge(self, cost: np.ndarray, block: Block, potential: np.ndarray | None) -> Plan:

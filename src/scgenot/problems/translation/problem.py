@@ -1,4 +1,4 @@
-"""From one assay to another."""
+"""The translation problem."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -20,7 +20,7 @@ from scgenot.pp.matrix import require_cells
 from scgenot.pp.representations import Representation
 from scgenot.problems import slots
 from scgenot.problems.base import Problem
-from scgenot.problems.bridge import Bridge, find_link
+from scgenot.problems.translation.bridge import Bridge, find_link
 from scgenot.problems.reference import Labeller, Novelty, read_labels, total_variance
 from scgenot.problems.slots import Slots
 from scgenot.problems.summaries import Summary
@@ -105,10 +105,14 @@ class TranslationProblem(Problem):
         labeller = None if labels is None else Labeller.fit(y[~y_empty], labels[~y_empty])
         novelty, variance = Novelty.fit(x[~x_empty]), total_variance(y[~y_empty])
         self._state = TranslationState(source_fit, target_fit, labeller, novelty, variance, lines)
-        self._bridge, self.model, self._findings = bridge, None, {}
-        self._settings = {"source_rep": source_fit.name, "target_rep": target_fit.name, "shared_rep": bridge.name}
-        self._settings |= {"label_key": label_key, "n_shared_features": bridge.n_features}
-        return self
+        self._bridge = bridge
+        return self._prepared_with(
+            source_rep=source_fit.name,
+            target_rep=target_fit.name,
+            shared_rep=bridge.name,
+            label_key=label_key,
+            n_shared_features=bridge.n_features,
+        )
 
     def sample(self, adata: AnnData | None = None, *, n_samples: int = 1, rng: Seed = 0) -> np.ndarray:
         """Draw partners for source cells, shaped cells by samples by the target's dimensions. Nothing is written."""
@@ -129,13 +133,13 @@ class TranslationProblem(Problem):
         n_samples, state, _ = as_count(n_samples, "n_samples", least=2), self._state, Keys(key_added)
         x, empty = state.source_rep.embed(cells)
         mean, labeller = model.mean(x), state.labeller
-        summary = Summary(len(x), mean.shape[1], labeller and labeller.names)
+        summary = Summary(len(x), mean.shape[1], None if labeller is None else labeller.names)
         summary.mean[:], summary.columns["growth"][:] = mean, model.source_weight(x)
         summary.columns["novelty"][:] = state.novelty(x)
         draw = lambda rows: model.sample(x[rows], n_samples, generator)  # noqa: E731
         summary.add_samples(np.arange(len(x)), draw, n_samples, state.variance, labeller)
         record = self._record(n_samples=n_samples)
-        results = [(cells, summary.slots(empty, labeller and labeller.shares, record))]
+        results = [(cells, summary.slots(empty, record))]
         if cells is self.source and self.target is not cells:
             results.append(
                 (self.target, Slots(self.transform_target(self.target).copy(), record=record | {"metrics": {}}))
@@ -153,7 +157,7 @@ class TranslationProblem(Problem):
     def foscttm(self, source: AnnData, target: AnnData, *, key_added: str = "genot") -> float:
         """Score the prediction where partners are known: row i of `target` is the same cell as row i of `source`.
 
-        Writes ``source.obs["genot_foscttm"]`` and ``source.uns["genot"]["metrics"]["foscttm"]``, and returns the latter.
+        Writes ``.obs["genot_foscttm"]`` and ``.uns["genot"]["metrics"]["foscttm"]`` of `source`; returns the latter.
         """
         scores = foscttm(
             self._solved().mean(self.transform_source(source)), self.transform_target(target), per_cell=True

@@ -102,8 +102,8 @@ class Bridge:
         for index, points in enumerate((self.x, self.y)):
             # In many dimensions a cell's distance from the origin is mostly depth, so shapes are compared by angles.
             shape = unit_rows(points) if min(self.x.shape[1], self.y.shape[1]) >= _LEAST_FOR_ANGLES else points
-            sides.append(Side(points, self.shared and self.shared[index], shape).take(self.usable[index]))
-        return Leg(*sides)
+            sides.append(Side(points, None if self.shared is None else self.shared[index], shape).take(self.usable[index]))
+        return Leg(sides[0], sides[1])
 
     def _coordinates(self, link: Link, rep: str, n_comps: int) -> tuple[np.ndarray, ...]:
         points, sides = (self.x, self.y), (link.source, link.target)

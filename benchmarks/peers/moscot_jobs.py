@@ -1,0 +1,33 @@
+"""moscot's discrete solvers with their default settings. Runs in moscot's own environment: job, inputs, outputs."""
+
+import sys
+import time
+
+import numpy as np
+
+STARTED = time.perf_counter()
+
+
+def temporal(x: np.ndarray, times: np.ndarray) -> dict[str, np.ndarray]:
+    from anndata import AnnData
+    from moscot.problems.time import TemporalProblem
+
+    cells = AnnData(x, obsm={"X_rep": x})
+    cells.obs["time"] = times
+    cells.obs["time"] = cells.obs["time"].astype("category")
+    problem = TemporalProblem(cells).prepare("time", joint_attr="X_rep").solve()
+    return {f"plan{i}": np.asarray(problem.solutions[key].transport_matrix) for i, key in enumerate(sorted(problem.solutions))}
+
+
+def translation(x: np.ndarray, y: np.ndarray, x_shared: np.ndarray, y_shared: np.ndarray) -> dict[str, np.ndarray]:
+    from anndata import AnnData
+    from moscot.problems.cross_modality import TranslationProblem
+
+    source, target = (AnnData(own, obsm={"own": own, "shared": shared}) for own, shared in ((x, x_shared), (y, y_shared)))
+    problem = TranslationProblem(source, target).prepare(src_attr="own", tgt_attr="own", joint_attr="shared").solve(alpha=0.5)
+    return {"plan": np.asarray(problem.solutions["src", "tgt"].transport_matrix)}
+
+
+if __name__ == "__main__":
+    result = globals()[sys.argv[1]](**np.load(sys.argv[2]))
+    np.savez(sys.argv[3], seconds=time.perf_counter() - STARTED, **result)

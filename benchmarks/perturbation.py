@@ -1,0 +1,142 @@
+"""Perturbations: three real data sets, with 40% of the cells kept back, and simulated screens."""
+
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import scgenot as sg
+from benchmarks.common import Stopwatch, data, isolated, quiet, write_table
+
+KEYS = {"perturbation_key": "perturbation", "control": "control"}
+SCORES = ["energy_distance", "sinkhorn_divergence", "change_correlation", "label_accuracy", "calibration"]
+HEADER = ["energy distance", "Sinkhorn divergence", "r of changes", "keep their type", "calibration"]
+STRONG = {"STAT1", "JAK2", "IFNGR1", "IFNGR2"}
+
+
+def split(name: str) -> tuple[Any, Any]:
+    cells = sg.read(data(f"perturbation/{name}.h5ad"))
+    test, training = np.split(np.random.default_rng(0).permutation(cells.n_obs), [int(0.4 * cells.n_obs)])
+    return cells[training].copy(), cells[test].copy()
+
+
+def shown(scores: pd.DataFrame, suffix: str = "") -> list[list[str]]:
+    return [
+        [condition, method + suffix, *("" if np.isnan(row[name]) else f"{row[name]:.3f}" for name in SCORES)]
+        for (condition, method), row in scores.iterrows()
+    ]
+
+
+def kang() -> None:
+    training, test = split("kang2018_ifnb")
+    scores = sg.tl.perturb(training, **KEYS, label_key="cell_type").evaluate(test).scores
+    write_table("kang", ["condition", "method", *HEADER], shown(scores))
+
+
+def kang_left_out() -> None:
+    cells, rows = sg.read(data("perturbation/kang2018_ifnb.h5ad")), []
+    treated = (cells.obs["perturbation"] != "control").to_numpy()
+    cases = [("cell_type", name, {"label_key": "cell_type", "match_labels": True}) for name in ("B cells", "CD14+ Monocytes", "CD4 T cells")]
+    for key, name, options in [*cases, *(("donor", name, {"group_key": "donor"}) for name in ("1015", "1488"))]:
+        own = (cells.obs[key] == name).to_numpy()
+        training, row = cells[~(own & treated)], [f"{key.replace('_', ' ')} {name}"]
+        for given in (options, {}):
+            problem = sg.PerturbationProblem(training).prepare(**KEYS, **given).solve()
+            scores = problem.evaluate(cells[own], key_added=None).scores["energy_distance"].droplevel(0)
+            row.append(f"{scores['scgenot']:.2f}")
+        rows.append([*row, f"{scores['mean shift']:.2f}", f"{scores['no change']:.2f}"])
+    write_table("kang_left_out", ["treated cells left out", "scgenot, told", "scgenot, not told", "mean shift", "no change"], rows)
+
+
+def bodenmiller() -> None:
+    training, test = split("bodenmiller2012_cytof")
+    problem = sg.tl.perturb(training, **KEYS, label_key="cell_type")
+    rows, controls = shown(problem.evaluate(test).scores), test[test.obs["perturbation"] == "control"][:4000]
+    for name in problem.rank_perturbations().index:
+        real = test[test.obs["perturbation"] == name][:4000].X
+        distance = sg.metrics.energy_distance(problem.sample(controls, perturbation=name)[:, 0], real)
+        rows.append([name, "scgenot, not weighted by survival", f"{distance:.3f}", "", "", "", ""])
+    table = problem.choose_tau("vanadate")
+    print(table)
+    for tau, why in ((table["recommended"].idxmax(), "from `choose_tau`"), (1.0, "balanced")):
+        scores = problem.solve(tau_a=tau).evaluate(test, perturbations="vanadate").scores
+        rows += shown(scores.iloc[:1], f", τ = {tau:g}, {why}")
+    write_table("bodenmiller", ["condition", "method", *HEADER], sorted(rows, key=lambda row: row[0]))
+
+
+def crispr_fit() -> dict[str, Any]:
+    training, test = split("papalexi2021_crispr")
+    watch = Stopwatch()
+    problem = sg.tl.perturb(training, **KEYS)
+    seconds, table = watch(), problem.rank_perturbations()
+    distances = problem.evaluate(test).scores["energy_distance"].unstack()
+    return {"seconds": seconds, "table": table.join(distances).to_dict("index")}
+
+
+def papalexi() -> None:
+    result = isolated(crispr_fit)
+    table, methods = pd.DataFrame(result["table"]).T, ["scgenot", "no change", "mean shift", "discrete plan + regression"]
+    found = table["detected"].astype(bool)
+    rows = [[name, row["n_cells"], f"{row['effect']:.2f}", *(f"{row[m]:.3f}" for m in methods)] for name, row in table[found].iterrows()]
+    rows.append([f"the other {(~found).sum()}, mean", "", "0", *(f"{table[m][~found].mean():.3f}" for m in methods)])
+    write_table("papalexi", [f"knock-out (one fit, {result['seconds']:.0f} s)", "cells", "effect", *methods], rows)
+
+
+def large_screen() -> dict[str, float]:
+    cells = sg.datasets.simulate_screen(300_000, n_drugs=163, doses=(0.01, 0.1, 1, 10))
+    watch = Stopwatch()
+    problem = sg.tl.perturb(cells, "drug", "DMSO", dose_key="dose", label_key="cell_type")
+    seconds, table = watch(), problem.rank_perturbations().merge(cells.uns["true_effects"].rename(columns={"drug": "perturbation"}))
+    test = sg.datasets.simulate_screen(30_000, n_drugs=12, doses=(1, 10), rng=1)
+    scores = problem.evaluate(test, key_added=None).scores["energy_distance"].unstack().mean()
+    ranks = table["effect"].corr(table["shift"], method="spearman")
+    return {"seconds": seconds, "ranks": ranks, "false": table["detected"][table["shift"] == 0].mean(), **scores}
+
+
+def screen() -> None:
+    found = isolated(large_screen)
+    distances = f"{found['scgenot']:.3f}; mean shift {found['mean shift']:.3f}; no change {found['no change']:.3f}"
+    rows = [
+        ["time and peak memory", f"{found['seconds']:.0f} s, {found['gib']:.1f} GiB"],
+        ["Spearman correlation of effects with the true shifts", f"{found['ranks']:.2f}"],
+        ["inert conditions with a detected effect", f"{found['false']:.0%}"],
+        ["mean energy distance, 12 drugs at the two highest doses, new cells", distances],
+    ]
+    write_table("screen", ["163 drugs, 4 doses, 300,000 cells", ""], rows)
+
+
+def intervals() -> None:
+    cells = sg.datasets.simulate_screen(24_000, n_drugs=24)
+    unseen = ["drug 22", "drug 23"]
+    problem = sg.PerturbationProblem(cells[~cells.obs["drug"].isin(unseen)])
+    problem.prepare("drug", "DMSO", dose_key="dose", descriptors=cells.uns["descriptors"]).solve()
+    truth = sg.datasets.simulate_screen(400_000, n_drugs=24, doses=(1, 3, 10), rng=1)
+    # The truth is a cell's own change, so cell types count in the controls' shares, whoever dies.
+    logged = pd.DataFrame(np.log1p(truth.X.toarray() / truth.X.sum(axis=1).A * np.median(cells.X.sum(axis=1).A)))
+    by_type = logged.groupby([truth.obs[key].to_numpy() for key in ("drug", "dose", "cell_type")], dropna=False).mean()
+    shares = truth.obs["cell_type"][truth.obs["drug"] == "DMSO"].value_counts(normalize=True).to_dict()
+    means = by_type.mul(by_type.index.get_level_values(2).map(shares), axis=0).groupby(level=[0, 1], dropna=False).sum()
+    paired, rows = sg.datasets.simulate_screen(24_000, n_drugs=24, doses=(1, 3, 10), untreated_layer=True, rng=2), []
+    seen = [f"drug {i + 1}" for i in range(21)]
+    for name, drugs, doses in (("measured", seen, (1, 10)), ("a dose in between", seen, (3,)), ("unseen drugs", unseen, (1, 10))):
+        genes, single, errors = [], [], []
+        for drug, dose in ((drug, dose) for drug in drugs for dose in doses):
+            table, real = problem.gene_changes(drug, dose=dose), (means.loc[drug, dose] - means.loc["DMSO"].iloc[0]).to_numpy()
+            genes.append(((table["lower"] <= real) & (real <= table["upper"])).mean())
+            errors.append([((table["change"] - real) ** 2).mean(), (real**2).mean()])
+            own = paired[(paired.obs["drug"] == drug) & (paired.obs["dose"] == dose)][:100].copy()
+            after, own.X = problem.transform(own), own.layers["untreated"]
+            low, high = np.quantile(problem.sample(own, n_samples=100, perturbation=drug, dose=dose), [0.05, 0.95], axis=1)
+            single += [((low <= after) & (after <= high)).mean()] if (high > low).any() else []
+        ours, blind = np.sqrt(np.mean(errors, axis=0))
+        rows.append([name, f"{np.mean(genes):.0%}", f"{np.mean(single):.0%}", f"{ours:.3f}", f"{blind:.3f}"])
+    write_table("intervals", ["conditions", "genes' mean changes held", "single cells held", "RMS error of changes", "no change"], rows)
+
+
+if __name__ == "__main__":
+    quiet()
+    warnings.filterwarnings("ignore", "Some samples have few cells")
+    for job in sys.argv[1:] or ["kang", "kang_left_out", "bodenmiller", "papalexi", "intervals", "screen"]:
+        globals()[job]()

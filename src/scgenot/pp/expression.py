@@ -1,0 +1,110 @@
+"""From coordinates back to genes."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from scgenot._checks import as_count, require_memory
+from scgenot._keys import Keys
+from scgenot._messages import not_found
+from scgenot.core.legs import outliers
+from scgenot.pp.matrix import Features, Matrix, has_matrix
+from scgenot.pp.modality import detect
+from scgenot.pp.names import match_genes
+from scgenot.pp.normalise import Normaliser, column_moments
+from scgenot.pp.representations import Direct, Representation
+
+
+@dataclass(frozen=True)
+class Decoder:
+    """A regression of every feature's normalised values on the coordinates. For PCA it is the reconstruction."""
+
+    features: Features
+    normaliser: Normaliser
+    slopes: np.ndarray
+    intercept: np.ndarray
+
+    @classmethod
+    def fit(cls, adata: AnnData, points: np.ndarray, rep: Representation, layer: str | None) -> "Decoder | None":
+        """Fit on the cells of `adata` at `points`; `None` if it has no matrix."""
+        if not has_matrix(adata):
+            return None
+        if isinstance(rep, Direct):
+            identity = Normaliser("none", 1.0, np.zeros(0, np.float32))
+            return cls(rep.features, identity, np.zeros((0, 0), np.float32), rep.mean)
+        matrix = Matrix.choose(adata, layer)
+        rows, values = matrix.survey(np.flatnonzero(~outliers(points)))
+        normaliser = Normaliser.fit(values, matrix.kind, detect(matrix))
+        values, centre = normaliser(values), points[rows].mean(axis=0, dtype=np.float64)
+        centred = points[rows] - centre
+        slopes = np.linalg.pinv(centred.T @ centred, 1e-9, hermitian=True) @ (values.T @ centred).T
+        intercept = column_moments(values)[0] - centre @ slopes
+        return cls(Features.of(matrix), normaliser, slopes.astype(np.float32), intercept.astype(np.float32))
+
+    def columns(self, genes: Any) -> np.ndarray:
+        """The positions of the named features, or of all."""
+        names = self.features.names
+        if genes is None:
+            return np.arange(len(names))
+        wanted = np.array([genes] if isinstance(genes, str) else list(genes), dtype=object)
+        found = match_genes([wanted], [names])
+        if (found < 0).any():
+            raise not_found("The feature", wanted[found < 0][0], "the training cells", names)
+        return found
+
+    def __call__(self, points: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The normalised values of these features at `points`, whose last axis holds the coordinates."""
+        n = points.size // points.shape[-1]
+        require_memory(4 * n * len(columns), f"{len(columns):,} features for {n:,} cells", "Choose fewer, with genes=.")
+        if self.slopes.size == 0:
+            return points[..., columns]
+        values = points @ self.slopes[:, columns]
+        values += self.intercept[columns]
+        return values
+
+    def observed(self, adata: AnnData) -> Iterator[sparse.csr_array]:
+        """The cells' own normalised values, in chunks of rows."""
+        aligned = self.features.open(adata, as_given=self.normaliser.method == "none")
+        return (self.normaliser(chunk, aligned.present) for chunk in aligned.chunks())
+
+    def group_means(self, adata: AnnData, groups: np.ndarray, n_groups: int, *, power: int = 1) -> np.ndarray:
+        """Groups by features: the mean of the cells' own values, raised to `power`. Negative groups are left out."""
+        rows = np.flatnonzero(groups >= 0)
+        member = sparse.csr_array((np.ones(len(rows)), (rows, groups[rows])), shape=(len(groups), n_groups))
+        sums, start = np.zeros((n_groups, len(self.intercept))), 0
+        for chunk in self.observed(adata):
+            sums += (member[start : start + chunk.shape[0]].T @ chunk.power(power)).toarray()
+            start += chunk.shape[0]
+        return sums / np.maximum(member.sum(axis=0), 1)[:, None]
+
+    def cells(
+        self, obs: pd.DataFrame, columns: np.ndarray, n_samples: int | None, mean: Callable, draw: Callable
+    ) -> AnnData:
+        """An AnnData with a row for the ``mean()`` of each cell, or with the rows of ``draw(n_samples)`` in turn."""
+        repeats = 1 if n_samples is None else as_count(n_samples, "n_samples")
+        size = 4 * len(obs) * repeats * (len(columns) + 3 * len(self.slopes))
+        require_memory(size, f"{len(columns):,} features for {len(obs) * repeats:,} rows", "Choose fewer, with genes=.")
+        points = mean() if n_samples is None else draw(n_samples).reshape(len(obs) * repeats, -1)
+        obs = obs.iloc[np.repeat(np.arange(len(obs)), repeats)].copy()
+        if n_samples is not None:
+            obs["genot_cell"] = obs.index.to_numpy()
+            obs.index = pd.Index([f"{name}-{row % repeats}" for row, name in enumerate(obs.index)], dtype=object)
+        return self.annotate(points, columns, obs)
+
+    def annotate(self, points: np.ndarray, columns: np.ndarray, obs: pd.DataFrame) -> AnnData:
+        """An AnnData of the values at `points`, which says what they are."""
+        var = pd.DataFrame(index=pd.Index(self.features.names[columns].tolist(), dtype=object))
+        uns = {"X_holds": f"predicted: {self.normaliser.describe()}"}
+        return AnnData(self(points, columns), obs=obs, var=var, obsm={Keys().coordinates: points}, uns=uns)
+
+
+def require_decoder(decoder: Decoder | None) -> Decoder:
+    """Return the decoder, if the training cells had features to decode to."""
+    if decoder is None:
+        raise ValueError("The training cells had no matrix, so there are no genes to predict. Fit on cells with .X.")
+    return decoder

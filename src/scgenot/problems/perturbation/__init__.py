@@ -1,0 +1,1 @@
+"""From control cells to treated cells."""

@@ -1,0 +1,132 @@
+"""Who got what: the conditions, doses and groups of a screen."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from scgenot._labels import as_labels, label_text
+from scgenot._messages import examples, logger, not_found, warn
+from scgenot.problems.reference import LEAST_CELLS, check_sizes, column
+
+CONTROL, UNUSED = -1, -2
+
+
+@dataclass(frozen=True)
+class Design:
+    """Condition k is the perturbation ``names[k]`` at ``doses[k]``, which is NaN if the perturbation has none."""
+
+    perturbation_key: str
+    control: np.ndarray
+    dose_key: str | None
+    group_key: str | None
+    names: np.ndarray
+    doses: np.ndarray
+    groups: np.ndarray
+
+    @classmethod
+    def fit(cls, adata: AnnData, key: str, control: Any, dose_key: str | None, group_key: str | None) -> "Design":
+        """Find the conditions that have enough cells."""
+        labels = as_labels(column(adata, key, "perturbation_key"))
+        controls = [label_text(name) for name in (control if pd.api.types.is_list_like(control) else [control])]
+        for name in controls or [""]:
+            if name not in labels.categories:
+                raise not_found("The control", name, f"obs[{key!r}]", labels.categories)
+        if n_missing := int((labels.codes < 0).sum()):
+            warn(f"obs[{key!r}] is missing for {n_missing:,} cells, which are left out of the fit.")
+        groups = np.array([""])
+        if group_key is not None:
+            found = as_labels(column(adata, group_key, "group_key"))
+            if (found.codes < 0).any():
+                missing = examples(adata.obs_names[found.codes < 0])
+                raise ValueError(f"obs[{group_key!r}] is missing for cells {missing}. Fill it in, or drop them.")
+            groups = found.categories.to_numpy(dtype=str)
+        blank = cls(key, np.array(controls), dose_key, group_key, np.zeros(0, str), np.zeros(0), groups)
+        table = blank._table(adata)
+        sizes = table[table["treated"]].groupby(["name", "dose"], dropna=False).size()
+        doses = sizes.index.to_frame(index=False).groupby("name")["dose"]
+        if len(partly := doses.size().index[(doses.count() > 0) & (doses.count() < doses.size())]):
+            raise ValueError(f"obs[{dose_key!r}] is missing for some cells of {examples(partly)}. Fill it in, or drop them.")
+        if sizes.empty:
+            raise ValueError(f"obs[{key!r}] holds only controls, so there is no response to learn. Add treated cells.")
+        titles = {title(name, dose): int(size) for (name, dose), size in sizes.items()}
+        tiny = [name for name, size in titles.items() if size < LEAST_CELLS]
+        if 0 < len(tiny) < len(titles):
+            warn(f"{examples(tiny)} have fewer than {LEAST_CELLS} cells, and are left out.")
+            sizes, titles = sizes[sizes >= LEAST_CELLS], {name: titles[name] for name in titles if name not in tiny}
+        check_sizes({"the control": int(table["control"].sum())} | titles)
+        names, amounts = (sizes.index.get_level_values(level).to_numpy() for level in (0, 1))
+        return cls(key, blank.control, dose_key, group_key, names.astype(str), amounts.astype(float), groups)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def perturbations(self) -> list[str]:
+        """The distinct names."""
+        return list(dict.fromkeys(self.names.tolist()))
+
+    def title(self, condition: int) -> str:
+        """A condition in words."""
+        return title(self.names[condition], self.doses[condition])
+
+    def conditions(self, adata: AnnData) -> np.ndarray:
+        """Each cell's condition, `CONTROL`, or `UNUSED` if it has none that was fitted."""
+        table = self._table(adata)
+        known = pd.MultiIndex.from_arrays([self.names.astype(object), np.nan_to_num(self.doses, nan=-1)])
+        found = known.get_indexer(pd.MultiIndex.from_arrays([table["name"], table["dose"].fillna(-1)]))
+        return np.where(table["control"], CONTROL, np.where(found < 0, UNUSED, found))
+
+    def among(self, adata: AnnData, perturbations: Any) -> "Design":
+        """The design of other cells of the same screen, with only these perturbations unless that is `None`."""
+        found = Design.fit(adata, self.perturbation_key, self.control.tolist(), self.dose_key, None)
+        if perturbations is None:
+            return found
+        wanted = [label_text(name) for name in ([perturbations] if np.isscalar(perturbations) else perturbations)]
+        for name in wanted:
+            if name not in found.names:
+                raise not_found("The perturbation", name, "these cells", found.perturbations)
+        keep = np.isin(found.names, wanted)
+        return replace(found, names=found.names[keep], doses=found.doses[keep])
+
+    def treated(self, adata: AnnData) -> np.ndarray:
+        """Which cells say that they were treated. If none says that it is a control, all are taken as controls."""
+        if self.perturbation_key not in adata.obs:
+            return np.zeros(adata.n_obs, bool)
+        table = self._table(adata, strict=False)
+        if not table["control"].any() and table["treated"].any():
+            logger.info("No cell is a control, so all are treated as if they were.")
+        return table["treated"].to_numpy() & table["control"].any()
+
+    def group_codes(self, adata: AnnData) -> np.ndarray:
+        """Each cell's group; -1 if the fit does not know it."""
+        if self.group_key is None or self.group_key not in adata.obs:
+            return np.full(adata.n_obs, 0 if self.group_key is None else -1)
+        found = as_labels(adata.obs[self.group_key])
+        return np.append(pd.Index(self.groups.astype(object)).get_indexer(found.categories), -1)[found.codes]
+
+    def _table(self, adata: AnnData, *, strict: bool = True) -> pd.DataFrame:
+        """Each cell's name and dose, and whether it is a control or treated. A dose of 0 is a control."""
+        names = pd.Series(np.asarray(as_labels(column(adata, self.perturbation_key, "perturbation_key")), dtype=object))
+        control, doses = names.isin(self.control.tolist()).to_numpy(), np.full(len(names), np.nan)
+        if self.dose_key is not None and (strict or self.dose_key in adata.obs):
+            given = column(adata, self.dose_key, "dose_key").astype(object)
+            # Nine digits are dropped to six, so that float32 and float64 columns give the same doses.
+            values = pd.to_numeric(given, errors="coerce").astype(float)
+            doses = values.map({value: float(f"{value:.6g}") for value in values.dropna().unique()}).to_numpy(dtype=float)
+            blank = given.isna() | given.astype(str).str.strip().str.lower().isin(["", "na", "nan", "none"])
+            bad = ~control & ~blank.to_numpy() & ~(np.isfinite(doses) & (doses >= 0))
+            if strict and bad.any():
+                raise ValueError(
+                    f"obs[{self.dose_key!r}] must hold numbers of at least 0, in one unit and without its name, "
+                    f"but has {examples(given[bad].unique())}."
+                )
+            control = control | (names.notna().to_numpy() & (doses == 0))
+        return pd.DataFrame({"name": names, "dose": doses, "control": control, "treated": names.notna() & ~control})
+
+
+def title(name: str, dose: float) -> str:
+    """A perturbation and its dose in words."""
+    return str(name) if np.isnan(dose) else f"{name} at {dose:g}"

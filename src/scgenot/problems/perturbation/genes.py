@@ -1,0 +1,57 @@
+"""A response in genes, with intervals."""
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy.special import ndtri
+
+from scgenot.pp.expression import Decoder
+from scgenot.problems.perturbation.design import CONTROL
+from scgenot.problems.perturbation.effects import Effects
+from scgenot.problems.perturbation.response import Response
+
+_SURVEYED_GENES = 4000
+
+
+def unexplained(
+    adata: AnnData, decoder: Decoder | None, x: np.ndarray, conditions: np.ndarray, effects: Effects
+) -> tuple[np.ndarray, np.ndarray]:
+    """What the representation loses: each gene's spread around its decoded value, and each condition's miss.
+
+    The miss is the typical change of a gene that the decoded shift does not show, in units of that spread.
+    """
+    n_conditions = len(effects.noise)
+    if decoder is None or decoder.slopes.size == 0:
+        return np.zeros(0 if decoder is None else len(decoder.intercept), np.float32), np.zeros(n_conditions)
+    used, sizes = conditions >= CONTROL, np.bincount(conditions[conditions >= CONTROL] + 1)[:, None]
+    means, squares = (decoder.group_means(adata, conditions + 1, n_conditions + 1, power=power) for power in (1, 2))
+    total = (sizes * squares).sum(axis=0) / used.sum() - ((sizes * means).sum(axis=0) / used.sum()) ** 2
+    decoded = (decoder.slopes * (np.atleast_2d(np.cov(x[used].T)) @ decoder.slopes)).sum(axis=0)
+    spread = np.sqrt(np.maximum(total - decoded, 0))
+    centres = np.column_stack([np.bincount(conditions[used] + 1, values) for values in x[used].T]) / sizes
+    residuals = means - centres @ decoder.slopes
+    varying = np.argsort(-spread)[: max(1, min(_SURVEYED_GENES, int((spread > 0).sum())))]
+    scores = (residuals[1:, varying] - residuals[0, varying]) / np.maximum(spread[varying], 1e-12)
+    excess = (scores**2).mean(axis=1) - 1 / sizes[1:, 0] - 1 / sizes[0, 0]
+    return spread.astype(np.float32), np.sqrt(np.maximum(excess, 0))
+
+
+def changes(response: Response, decoder: Decoder, rows: np.ndarray, columns: np.ndarray, level: float) -> pd.DataFrame:
+    """Each gene's mean change in the control cells `rows` that the state keeps, with an interval."""
+    state, recipe = response.state, response.recipe
+    controls = state.controls.take(rows)
+    before = decoder(controls.x.mean(axis=0), columns)
+    change = decoder(response.mean(controls).mean(axis=0), columns) - before
+
+    def linear(shifts: np.ndarray) -> np.ndarray:
+        return decoder(shifts, columns) - decoder(np.zeros(shifts.shape[-1]), columns)
+
+    # A share of the cells holds that share of the evidence.
+    noise = recipe.weights**2 @ state.effects.noise * len(state.controls.x) / len(rows)
+    variance = noise * (linear(state.effects.to_shift) ** 2).sum(axis=0)
+    variance += (np.abs(recipe.weights) @ state.gene_miss * state.gene_spread[columns]) ** 2
+    if len(recipe.errors):
+        variance += (linear(recipe.errors @ state.effects.to_shift) ** 2).sum(axis=0)
+    margin = ndtri(0.5 + level / 2) * np.sqrt(variance)
+    table = {"control": before, "change": change, "lower": change - margin, "upper": change + margin}
+    return pd.DataFrame(table, decoder.features.names[columns].tolist())

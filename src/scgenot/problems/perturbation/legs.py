@@ -1,0 +1,100 @@
+"""A screen as the core's problem: one leg for each condition that has an effect, in each group."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from scgenot.core.legs import Leg, Side
+from scgenot.core.strata import cluster
+from scgenot.problems.perturbation.design import CONTROL, Design
+from scgenot.problems.perturbation.effects import Effects
+from scgenot.problems.reference import LEAST_CELLS
+
+_TAU = 0.95
+_CONTROL_ROWS = 2**17
+_LEAST_CONTROLS = 352
+
+
+@dataclass(frozen=True)
+class Support:
+    """What the legs cover: the `pairs` of condition and group, and the pairs of condition and label that they lack.
+
+    `offsets` holds the mean of each group's controls, shrunk towards that of all.
+    """
+
+    pairs: np.ndarray
+    lacking: np.ndarray
+    offsets: np.ndarray
+
+
+@dataclass(frozen=True)
+class Screen:
+    """The training cells: coordinates, conditions, groups, and label codes if the plan is to respect them."""
+
+    x: np.ndarray
+    conditions: np.ndarray
+    groups: np.ndarray
+    labels: np.ndarray | None
+
+    def controls(self, group: int | None = None) -> np.ndarray:
+        """The rows of all controls, or of one group's."""
+        return np.flatnonzero((self.conditions == CONTROL) & (group is None or self.groups == group))
+
+    def side(self, rows: np.ndarray, shift: Any = 0) -> Side:
+        """These cells for the core. The flow sees them less `shift`, and so learns only what differs from it."""
+        points = self.x[rows]
+        return Side((points - shift).astype(np.float32), points, labels=None if self.labels is None else self.labels[rows])
+
+
+def build_legs(screen: Screen, design: Design, effects: Effects) -> tuple[list[Leg], Support]:
+    """The legs, and what they cover."""
+    rng, n_groups = np.random.default_rng(0), len(design.groups)
+    everyone = screen.controls()
+    # Evenly spaced picks from this order keep the shares of the populations.
+    everyone = everyone[np.lexsort((rng.random(len(everyone)), cluster(screen.x[everyone], 32, rng)[1]))]
+    controls = {g: everyone[screen.groups[everyone] == g] for g in range(n_groups)} | {-1: everyone}
+    wanted = []
+    for k in np.flatnonzero(effects.detected):
+        rows = np.flatnonzero(screen.conditions == k)
+        parts = {int(g): rows[screen.groups[rows] == g] for g in np.unique(screen.groups[rows])}
+        parts = {g: part for g, part in parts.items() if min(len(part), len(controls[g])) >= LEAST_CELLS}
+        wanted += [(k, g, part) for g, part in (parts or {-1: rows}).items()]
+    legs, lacking = [], set()
+    for k, g, treated in wanted:
+        source, signature = controls[g], effects.in_group(g)[k]
+        if screen.labels is not None:
+            absent = np.setdiff1d(screen.labels[everyone], [-1, *np.unique(screen.labels[screen.conditions == k])])
+            kept = source[~np.isin(screen.labels[source], absent)]
+            if len(kept) >= LEAST_CELLS:
+                source, lacking = kept, lacking | {(k, label) for label in absent}
+        size = min(len(source), max(_LEAST_CONTROLS, min(4 * len(treated), _CONTROL_ROWS // len(wanted)), len(treated)))
+        source = source if len(wanted) == 1 else source[((np.arange(size) + rng.random()) * len(source) / size).astype(int)]
+        name = design.title(k) + (f" in {design.groups[g]}" if n_groups > 1 and g >= 0 else "")
+        context = (signature @ effects.to_context).astype(np.float32)
+        legs.append(Leg(screen.side(source), screen.side(treated, signature @ effects.to_shift), context, name=name))
+    if not legs or design.dose_key is not None or len(design) > 2:
+        # One leg from controls to controls shows the networks what a weak signature does.
+        half = everyone[:: max(1, len(everyone) // 1024)]
+        context = np.zeros(effects.to_context.shape[1], np.float32)
+        legs.append(Leg(screen.side(half[::2]), screen.side(half[1::2]), context, name="the control"))
+    pairs = np.array([(k, g) for k, g, _ in wanted], int).reshape(-1, 2)
+    return legs, Support(pairs, np.array(sorted(lacking), int).reshape(-1, 2), _offsets(screen, controls, n_groups))
+
+
+def _offsets(screen: Screen, controls: dict[int, np.ndarray], n_groups: int) -> np.ndarray:
+    cells = screen.x[controls[-1]]
+    offsets = np.zeros((n_groups, cells.shape[1]), np.float32)
+    for g in (g for g in range(n_groups) if len(controls[g])):
+        offset, noise = screen.x[controls[g]].mean(axis=0) - cells.mean(axis=0), cells.var(axis=0) / len(controls[g])
+        offsets[g] = offset * np.maximum(0, 1 - 4 * noise / np.maximum(offset**2, 1e-30))
+    return offsets
+
+
+def complete(options: dict[str, Any]) -> dict[str, Any]:
+    """The solver's options, with the defaults of a screen."""
+    if options.get("alpha", 0) != 0:
+        raise ValueError("Control and treated cells share one space, so leave alpha at 0.")
+    if {"tau_a", "tau_b", "preset"} & set(options) or options.get("cost", "sq_euclidean") != "sq_euclidean":
+        return options
+    return {"tau_a": _TAU, "free_shift": True} | options

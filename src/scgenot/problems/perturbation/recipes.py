@@ -1,0 +1,129 @@
+"""Any treatment as a weighted sum of measured conditions: another dose, a combination, or an unseen perturbation."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from scgenot._checks import as_points
+from scgenot._labels import label_text
+from scgenot._messages import NotFoundError, examples, not_found, warn
+from scgenot.core.costs import sq_euclidean
+from scgenot.problems.perturbation.design import Design, title
+from scgenot.problems.perturbation.effects import Effects
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`weights` of the conditions. Each row of `errors` is a signature by which the sum may be wrong."""
+
+    name: str
+    dose: float
+    weights: np.ndarray
+    errors: np.ndarray
+
+    @property
+    def title(self) -> str:
+        """The treatment in words."""
+        return title(self.name, self.dose)
+
+
+@dataclass(frozen=True)
+class Descriptors:
+    """A kernel ridge regression from descriptors to effects, as weights of the measured perturbations `known`.
+
+    `errors` holds the weights that give each measured perturbation's error when it is left out.
+    """
+
+    names: np.ndarray
+    known: np.ndarray
+    weights: np.ndarray
+    errors: np.ndarray
+
+    @classmethod
+    def fit(cls, table: pd.DataFrame, design: Design, effects: Effects) -> "Descriptors":
+        """Choose the kernel and the penalty by leaving out one perturbation at a time."""
+        names = pd.Index([label_text(name) for name in table.index], dtype=object)
+        values = table.to_numpy(np.float64)
+        values = (values - values.mean(axis=0)) / np.sqrt(values.var(axis=0).sum() or 1.0)
+        known = [name for name in design.perturbations if name in names]
+        rows = names.get_indexer(known)
+        wanted = np.stack([dose_weights(design, name, None) for name in known]) @ effects.signatures
+        distances, best = sq_euclidean(values, values[rows]), None
+        for kernel in (1 + values @ values[rows].T, *(1 + np.exp(-distances / width) for width in (0.25, 1, 4))):
+            for penalty in np.geomspace(1e-4, 10, 11):
+                inverse = np.linalg.inv(kernel[rows] + penalty * np.eye(len(rows)))
+                errors = inverse / np.diag(inverse)[:, None]
+                loss = ((errors @ wanted) ** 2).sum()
+                best = (loss, kernel @ inverse, errors) if best is None or loss < best[0] else best
+        assert best is not None
+        return cls(names.to_numpy(dtype=str), np.array(known), best[1], best[2])
+
+
+def checked_descriptors(descriptors: Any, design: Design) -> pd.DataFrame:
+    """The user's descriptors as numbers, one row for each perturbation; text columns become indicators."""
+    table = descriptors if isinstance(descriptors, pd.DataFrame) else pd.DataFrame.from_dict(descriptors, orient="index")
+    names = pd.Index([label_text(name) for name in table.index], dtype=object)
+    if not names.is_unique:
+        raise ValueError(f"descriptors has more than one row for {examples(names[names.duplicated()])}. Keep one.")
+    if names.isin(design.perturbations).sum() < 3:
+        raise ValueError(
+            f"descriptors must have rows for at least 3 measured perturbations, such as {examples(design.perturbations, 3)}, "
+            f"but its index holds {examples(names, 3)}."
+        )
+    return pd.DataFrame(as_points(pd.get_dummies(table, dtype=float), "descriptors", dtype=np.float64), names)
+
+
+def dose_weights(design: Design, name: str, dose: float | None) -> np.ndarray:
+    """Interpolate on the logarithm of the dose, and below the lowest one linearly towards no effect."""
+    own, weights = np.flatnonzero(design.names == name), np.zeros(len(design))
+    doses = design.doses[own]
+    if dose is None or np.isnan(doses[0]):
+        weights[own[-1]] = dose != 0
+    elif dose <= doses[0]:
+        weights[own[0]] = dose / doses[0]
+    else:
+        weights[own] = [np.interp(np.log(dose), np.log(doses), unit) for unit in np.eye(len(own))]
+    return weights
+
+
+def resolve(design: Design, effects: Effects, descriptors: Descriptors | None, perturbation: Any, dose: Any) -> Recipe:
+    """The recipe of what the user asks for. ``"A+B"`` is a combination, unless it is itself a known name."""
+    name, dose = label_text(perturbation), _checked_dose(dose, design)
+    described = [] if descriptors is None else descriptors.names.tolist()
+    weights, errors, tops = np.zeros(len(design)), [np.zeros((0, effects.signatures.shape[1]))], []
+    for part in _parts(name, [*design.control.tolist(), *design.perturbations, *described]):
+        if part in design.names:
+            weights += dose_weights(design, part, dose)
+            tops.append(design.doses[design.names == part][-1])
+        elif part not in design.control and descriptors is not None:
+            at_dose = np.stack([dose_weights(design, known, dose) for known in descriptors.known])
+            weights += descriptors.weights[described.index(part)] @ at_dose
+            errors.append(descriptors.errors @ at_dose @ effects.signatures / np.sqrt(len(at_dose)))
+            tops.append(np.nan_to_num(design.doses, nan=0).max() or np.nan)
+    if dose is not None and (np.array(tops) < dose).any():
+        warn(f"The dose {dose:g} is above the highest measured one, {np.nanmin(tops):g}, whose response is used.")
+    return Recipe(name, (tops[0] if len(set(tops)) == 1 else np.nan) if dose is None else dose, weights, np.vstack(errors))
+
+
+def _checked_dose(dose: Any, design: Design) -> float | None:
+    if dose is None:
+        return None
+    if design.dose_key is None:
+        raise ValueError("The problem was prepared without a dose_key, so leave dose out.")
+    value = pd.to_numeric(dose, errors="coerce") if np.isscalar(dose) else np.nan
+    if not (np.isfinite(value) and value >= 0):
+        raise ValueError(f"dose must be one number of at least 0, not {dose!r}.")
+    return float(f"{value:.6g}")
+
+
+def _parts(name: str, known: list[str]) -> list[str]:
+    """Split at plus signs into known names, which may hold plus signs themselves."""
+    if name in known:
+        return [name]
+    for position in (index for index, letter in enumerate(name) if letter == "+"):
+        if name[:position].strip() in known:
+            return [name[:position].strip(), *_parts(name[position + 1 :].strip(), known)]
+    error = not_found("The perturbation", name, "the fitted ones", dict.fromkeys(known))
+    raise NotFoundError(f"{error} To predict one that was not measured, give it a row in descriptors.")

@@ -1,0 +1,1 @@
+"""From one time point to the next."""

@@ -1,0 +1,100 @@
+"""A fitted time course: stepping cells forward, and the curves between their steps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from scgenot.core.legs import with_context
+from scgenot.core.model import GENOT
+from scgenot.core.neighbors import nearest
+from scgenot.pp.expression import Decoder
+from scgenot.pp.representations import Representation
+from scgenot.problems.reference import Labeller, Novelty
+from scgenot.problems.temporal.legs import step_context
+from scgenot.problems.temporal.times import Timeline
+
+_ANCESTORS = 8
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """What is kept of one time point: its size, some of its cells, and its labels."""
+
+    n_cells: int
+    cells: np.ndarray
+    labeller: Labeller | None
+    novelty: Novelty
+
+
+@dataclass(frozen=True)
+class TemporalState:
+    """What prediction needs beside the model. `ratios` are the whole population's growth on each step."""
+
+    rep: Representation
+    decoder: Decoder | None
+    timeline: Timeline
+    snapshots: list[Snapshot]
+    label_names: np.ndarray | None
+    ratios: np.ndarray
+    variance: float
+
+
+@dataclass(frozen=True)
+class Course:
+    """The model and the state together. Times are given by their numbers."""
+
+    model: GENOT
+    state: TemporalState
+
+    def condition(self, x: np.ndarray, step: int) -> np.ndarray:
+        """The model's input for cells at time number `step`."""
+        return with_context(x, step_context(step, len(self.state.timeline)))
+
+    def growth(self, x: np.ndarray, step: int) -> np.ndarray:
+        """The factor by which each cell multiplies until the next time point."""
+        return self.model.source_weight(self.condition(x, step)) * np.float32(self.state.ratios[step])
+
+    def chain(self, x: np.ndarray, start: int, end: int, n_samples: int, rng: np.random.Generator) -> list[np.ndarray]:
+        """Lines of descent: for each time after `start` up to `end`, cells by samples by dimensions."""
+        stations = [self.model.sample(self.condition(x, start), n_samples, rng)]
+        for step in range(start + 1, end):
+            flat = stations[-1].reshape(-1, x.shape[1])
+            stations.append(self.model.sample(self.condition(flat, step), 1, rng).reshape(stations[0].shape))
+        return stations
+
+    def between(self, early: np.ndarray, late: np.ndarray, step: int, value: float) -> np.ndarray:
+        """Where cells that go from `early` to `late` on this step are at the time `value`.
+
+        The path lies halfway between the straight line and the spline that also passes through the cell's expected
+        ancestor and descendant, since those say which way it bends but are themselves uncertain.
+        """
+        times = self.state.timeline.values
+        share = (value - times[step]) / (times[step + 1] - times[step])
+        knots = {times[step]: early, times[step + 1]: late}
+        if step > 0:
+            knots = {times[step - 1]: self._ancestors(early, step - 1)} | knots
+        if step + 2 < len(times):
+            knots[times[step + 2]] = self.model.mean(self.condition(late, step + 1))
+        weights = CubicSpline(list(knots), np.eye(len(knots)), bc_type="natural")(value)
+        curved = np.tensordot(weights, np.stack(list(knots.values())), axes=1)
+        return ((curved + (1 - share) * early + share * late) / 2).astype(np.float32)
+
+    def population(self, value: float, n_cells: int | None, rng: np.random.Generator) -> tuple[np.ndarray, int]:
+        """Generated cells at the time `value`, and the number of the step that it lies on."""
+        times, snapshots = self.state.timeline.values, self.state.snapshots
+        step = min(int(np.searchsorted(times, value, side="right")) - 1, len(times) - 2)
+        share = (value - times[step]) / (times[step + 1] - times[step])
+        n = n_cells or min(10_000, round(float(np.interp(value, times, [one.n_cells for one in snapshots]))))
+        cells = rng.permutation(snapshots[step].cells)
+        # Growth has had only its share of the step to act. Evenly spaced draws add no needless noise.
+        mass = np.cumsum(self.growth(cells, step).astype(np.float64) ** share)
+        early = cells[np.searchsorted(mass, (np.arange(n) + rng.random()) / n * mass[-1])]
+        return self.between(early, self.chain(early, step, step + 1, 1, rng)[0][:, 0], step, value), step
+
+    def _ancestors(self, x: np.ndarray, step: int) -> np.ndarray:
+        """The mean of the cells at time number `step` whose descendants land nearest to `x`."""
+        cells, rng = self.state.snapshots[step].cells, np.random.default_rng(0)
+        mass = self.growth(cells, step).astype(np.float64)
+        parents = cells[rng.choice(len(cells), 4096, p=mass / mass.sum())]
+        return parents[nearest(x, self.chain(parents, step, step + 1, 1, rng)[0][:, 0], _ANCESTORS)[0]].mean(axis=1)

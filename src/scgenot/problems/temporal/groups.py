@@ -1,0 +1,88 @@
+"""Groups of cells, named as moscot names them, and the tables of how they pass into each other."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from scgenot._labels import as_labels, label_text
+from scgenot._messages import examples, not_found, warn
+from scgenot.problems.reference import column
+from scgenot.problems.temporal.transitions import Transitions
+
+
+def memberships(adata: AnnData, groups: Any, rows: np.ndarray, option: str, time: str) -> pd.DataFrame:
+    """The cells `rows` by groups, in zeros and ones. `groups` is a column, or a column mapped to some of its labels."""
+    key, wanted = next(iter(groups.items())) if isinstance(groups, Mapping) and len(groups) == 1 else (groups, None)
+    labels = as_labels(column(adata, key, option).iloc[rows])
+    names = list(labels.categories)
+    if wanted is not None:
+        names = [label_text(name) for name in ([wanted] if np.isscalar(wanted) else wanted)]
+    for name in names:
+        if name not in labels.categories:
+            raise not_found("The label", name, f"obs[{key!r}] at time {time}", labels.categories)
+    if not names:
+        raise ValueError(f"obs[{key!r}] has no labels at time {time}. Give another {option}.")
+    values = np.asarray(labels.codes)[:, None] == labels.categories.get_indexer(names)
+    return pd.DataFrame(values.astype(np.float64), columns=pd.Index(names, dtype=object, name=key))
+
+
+def starting_mass(adata: AnnData, data: Any, subset: Any, rows: np.ndarray, time: str) -> np.ndarray:
+    """One column of mass on the cells `rows`: even, on a `subset` of the labels in `data`, or as `data` gives it."""
+    if data is None:
+        start, size = subset or (0, len(rows))
+        data = np.isin(np.arange(len(rows)), np.arange(start, start + size))
+    elif isinstance(data, str) and subset is not None:
+        data = memberships(adata, {data: subset}, rows, "data", time).sum(axis=1)
+    elif isinstance(data, str):
+        if not pd.api.types.is_numeric_dtype(column(adata, data, "data")):
+            raise ValueError(f"obs[{data!r}] holds labels. Name those to follow, with subset=.")
+        data = adata.obs[data]
+    mass = np.asarray(data, dtype=np.float64).ravel()
+    mass = mass[rows] if len(mass) == adata.n_obs else mass
+    if len(mass) != len(rows) or not (np.isfinite(mass).all() and mass.min() >= 0 and mass.sum() > 0):
+        raise ValueError(f"data must give the {len(rows):,} cells of time {time} masses that are finite, not negative, and not all 0.")
+    return mass[:, None]
+
+
+def transition_table(
+    moves: Transitions, adata: AnnData, span: tuple[int, int], groups: tuple[Any, Any], *, forward: bool, by_cell: bool
+) -> pd.DataFrame:
+    """The joint mass of source groups and target groups. With `by_cell`, the side that is to sum to 1 is single cells."""
+    labels, (start, end) = moves.course.state.timeline.labels, span
+    sides = [
+        None if by_cell and forward == first else memberships(adata, given, moves.cells(time), option, labels[time])
+        for given, time, option, first in zip(groups, span, ("source_groups", "target_groups"), (True, False), strict=True)
+    ]
+    if sides[1] is None:
+        assert sides[0] is not None
+        joint = moves.push(sides[0].to_numpy(), start, end)[-1].T
+    else:
+        joint = moves.descendants(sides[1].to_numpy(), start, end)[0]
+        joint = joint if sides[0] is None else sides[0].to_numpy().T @ joint
+    index, columns = (
+        adata.obs_names[moves.cells(time)].rename(f"cell at {labels[time]}")
+        if side is None
+        else side.columns.rename(f"{side.columns.name} at {labels[time]}")
+        for side, time in zip(sides, span, strict=True)
+    )
+    return pd.DataFrame(joint / len(moves.cells(start)), index, columns)
+
+
+def shares(sums: np.ndarray) -> np.ndarray:
+    """Rows that sum to 1; NaN for a cell without labelled descendants."""
+    totals = sums.sum(axis=1, keepdims=True)
+    return sums / np.where(totals > 0, totals, np.nan)
+
+
+def normalised(table: pd.DataFrame, *, forward: bool) -> pd.DataFrame:
+    """The table with rows, or else columns, that sum to 1, and an axis name that says which."""
+    if not forward:
+        flipped = normalised(table.T, forward=True)
+        return flipped.rename_axis(index=f"{table.columns.name} (each column sums to 1)").T
+    totals = table.sum(axis=1)
+    if (totals == 0).any():
+        warn(f"No mass joins {examples(table.index[totals == 0])} to the chosen groups, so their shares are 0.")
+    return table.div(totals.replace(0, 1), axis=0).rename_axis(index=f"{table.index.name} (each row sums to 1)")

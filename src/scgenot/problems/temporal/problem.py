@@ -1,0 +1,487 @@
+"""The time-course problem."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from scgenot._checks import Seed, as_count, as_generator, require_memory
+from scgenot._keys import Keys
+from scgenot._labels import as_labels
+from scgenot._messages import logger, not_found, warn
+from scgenot.core.legs import Side
+from scgenot.core.model import GENOT
+from scgenot.core.strata import spread_subset
+from scgenot.metrics import labels as label_metrics
+from scgenot.metrics import terminal
+from scgenot.pp.choose import check_rep, fit_representation
+from scgenot.pp.expression import Decoder, require_decoder
+from scgenot.pp.matrix import require_cells
+from scgenot.problems import slots
+from scgenot.problems.base import Problem
+from scgenot.problems.reference import Labeller, Novelty, check_sizes, column, read_labels, total_variance
+from scgenot.problems.slots import Slots
+from scgenot.problems.temporal import groups, growth, legs
+from scgenot.problems.temporal.course import Course, Snapshot, TemporalState
+from scgenot.problems.temporal.drivers import correlate
+from scgenot.problems.temporal.prediction import journeys, summarise
+from scgenot.problems.temporal.times import Timeline
+from scgenot.problems.temporal.transitions import Transitions
+
+_KEPT_CELLS = 4096
+
+
+class TemporalProblem(Problem):
+    """Find the descendants, ancestors and growth of cells in snapshots of a time course.
+
+    Every method that takes ``adata`` works on cells that the fit never saw, and by default on the training cells.
+
+    Parameters
+    ----------
+    adata
+        The cells of all time points, in any order.
+    """
+
+    _state: TemporalState
+
+    def __init__(self, adata: AnnData) -> None:
+        super().__init__()
+        self.adata = require_cells(adata, "adata")
+
+    def prepare(
+        self,
+        time_key: str,
+        *,
+        use_rep: str = "auto",
+        label_key: str | None = None,
+        growth_key: str | None = None,
+        growth_genes: str | tuple[Sequence[str], Sequence[str]] | None = None,
+        population_sizes: Mapping[Any, float] | None = None,
+        spatial_key: str | None = None,
+        lineage_key: str | None = None,
+        graph_key: str | None = None,
+        n_comps: int = 30,
+        layer: str | None = None,
+    ) -> Self:
+        """Order the time points, fit one representation for all of them, and return the problem. Nothing is written.
+
+        Parameters
+        ----------
+        time_key
+            The column of ``.obs`` with numbers, an ordered category, or text such as ``E14.5``, ``Day 10`` or ``48h``.
+        use_rep, n_comps, layer
+            The coordinates; see :func:`scgenot.pp.fit_representation`.
+        label_key
+            The column of ``.obs`` whose labels are predicted for descendants. They do not enter the fit.
+        growth_key
+            A column of prior growth: the factor by which each cell multiplies in a unit of time.
+        growth_genes
+            Prior growth from gene scores: ``"human"``, ``"mouse"``, or lists of proliferation and of apoptosis genes.
+        population_sizes
+            The size of the whole population at each time. Without it, growth is relative to the mean of a time point.
+        spatial_key
+            Positions in ``.obsm``, whose distances within each time point the plan keeps.
+        lineage_key
+            Barcodes in ``.obsm``, cells by sites, whose distances the plan keeps; or a column of clones in ``.obs``.
+        graph_key
+            Connectivities in ``.obsp``, along which the geodesic cost is measured.
+        """
+        adata = self._require_training_cells(self.adata, "prepare")
+        timeline = Timeline.fit(column(adata, time_key, "time_key"), time_key)
+        check_rep(adata, use_rep, "adata", "use_rep")
+        labels = None if label_key is None else read_labels(adata, label_key)
+        if growth_key is not None and growth_genes is not None:
+            raise ValueError("Give one growth prior: growth_key or growth_genes.")
+        if graph_key is not None and graph_key not in adata.obsp:
+            raise not_found("The graph_key", graph_key, "adata.obsp", adata.obsp)
+        rates = None if growth_key is None else growth.from_column(adata, growth_key)
+        if growth_genes is not None:
+            rates = growth.from_genes(adata, growth_genes, layer) * timeline.days_a_unit
+        ratios = growth.population_ratios(population_sizes, timeline)
+        shape, clones = legs.structure(adata, spatial_key, lineage_key)
+        rep = fit_representation(adata, use_rep, n_comps=n_comps, layer=layer)
+        x, empty = rep.embed(adata)
+        times = np.where(empty, -1, timeline.positions(adata.obs[time_key]))
+        members = [np.flatnonzero(times == time) for time in range(len(timeline))]
+        check_sizes({f"time {label}": len(rows) for label, rows in zip(timeline.labels, members, strict=True)})
+        graph = None if graph_key is None else sparse.csr_array(adata.obsp[graph_key])
+        self._legs = legs.build_legs(Side(x, None, shape, labels=clones), members, timeline, rates, adata.obs_names, graph)
+        snapshots = []
+        for rows in members:
+            labeller = None if labels is None or (labels.codes[rows] < 0).all() else Labeller.fit(x[rows], labels[rows])
+            kept = rows[spread_subset(x[rows], _KEPT_CELLS, np.random.default_rng(0))]
+            snapshots.append(Snapshot(len(rows), x[kept], labeller, Novelty.fit(x[rows])))
+        names = None if labels is None else labels.categories.to_numpy(dtype=str)
+        decoder, variance = Decoder.fit(adata, x, rep, layer), total_variance(x[times > 0])
+        self._state = TemporalState(rep, decoder, timeline, snapshots, names, ratios, variance)
+        prior = growth_key or (growth_genes if growth_genes is None or isinstance(growth_genes, str) else "own genes")
+        return self._prepared_with(
+            time_key=time_key,
+            times=timeline.labels.tolist(),
+            time_values=timeline.values.tolist(),
+            time_unit=timeline.unit or "unit",
+            use_rep=rep.name,
+            label_key=label_key,
+            growth_prior=prior,
+            growth="relative" if population_sizes is None else "absolute",
+            spatial_key=spatial_key,
+            lineage_key=lineage_key,
+        )
+
+    def sample(
+        self, adata: AnnData | None = None, *, n_samples: int = 1, rng: Seed = 0, source: Any = None, target: Any = None
+    ) -> np.ndarray:
+        """Draw descendants, shaped cells by samples by dimensions. Nothing is written.
+
+        Cells go from their own time, or all from `source`, to the next time point or through every step to `target`.
+        Without `adata`, a `source` selects the training cells of that time. Cells with no later time get NaN.
+        """
+        course, cells, generator = self._course(), self._cells(adata, self.adata), as_generator(rng)
+        trips = journeys(course.state.timeline, cells, source, target, select=adata is None)
+        x, n_samples = self.transform(cells), as_count(n_samples, "n_samples")
+        if source is not None:
+            return course.chain(x[trips[0][0]], *trips[0][1:], n_samples, generator)[-1]
+        require_memory(12 * n_samples * x.size, f"Drawing {n_samples:,} samples for {len(x):,} cells", "Lower n_samples.")
+        samples = np.full((len(x), n_samples, x.shape[1]), np.nan, np.float32)
+        for rows, start, end in trips:
+            samples[rows] = course.chain(x[rows], start, end, n_samples, generator)[-1]
+        if n_last := len(x) - sum(len(trip[0]) for trip in trips):
+            warn(f"{n_last:,} cells are at the last time point and have no descendants, so their samples are NaN.")
+        return samples
+
+    def predict(
+        self,
+        adata: AnnData | None = None,
+        *,
+        n_samples: int = 30,
+        key_added: str = "genot",
+        rng: Seed = 0,
+        source: Any = None,
+        target: Any = None,
+    ) -> None:
+        """Write each cell's descendants at the next time point, or at `target`.
+
+        It writes the slots that :meth:`TranslationProblem.predict` lists, and ``.obs["genot_growth_rate"]``: the
+        logarithm of ``genot_growth`` for a unit of time. Cos-var is of displacements. A `source` selects the cells of
+        that time, or says that all cells are from it if none has it. Cells that have no descendants, such as those of
+        the last time point, get NaN and no label.
+        """
+        course, cells, _ = self._course(), self._cells(adata, self.adata), Keys(key_added)
+        trips = journeys(course.state.timeline, cells, source, target, select=True)
+        x, empty = course.state.rep.embed(cells)
+        summary = summarise(course, x, trips, as_count(n_samples, "n_samples", least=2), as_generator(rng))
+        if n_left := int(np.isnan(summary.mean[:, 0]).sum()):
+            logger.info("%s cells have no later time point to go to, so their slots are NaN.", f"{n_left:,}")
+        asked = {name: str(time) for name, time in (("source", source), ("target", target)) if time is not None}
+        slots.write(key_added, (cells, summary.slots(empty, self._record(n_samples=n_samples, **asked))))
+
+    def transform(self, adata: AnnData) -> np.ndarray:
+        """The coordinates of any cells, in the space of ``X_genot``. Nothing is written."""
+        self._require_prepared()
+        return self._state.rep.transform(adata)
+
+    def interpolate(self, time: Any, *, n_cells: int | None = None, rng: Seed = 0, genes: Any = None) -> AnnData:
+        """Generate the population at any time between the first and the last. Nothing is written.
+
+        Returns an AnnData with coordinates in ``.obsm["X_genot"]``, the normalised expression of `genes`, by default
+        all, in ``.X``, the time in ``.obs``, and with a `label_key` the nearest observed label in ``genot_label``.
+        By default it has as many cells as the time points around it, up to 10,000.
+        """
+        course, state = self._course(), self._state
+        value, n_cells = self._value(time), None if n_cells is None else as_count(n_cells, "n_cells")
+        require_memory(200 * (n_cells or 0) * state.snapshots[0].cells.shape[1], f"n_cells={n_cells}", "Lower it.")
+        points, step = course.population(value, n_cells, as_generator(rng))
+        obs = pd.DataFrame({state.timeline.key: value}, [f"generated-{index}" for index in range(len(points))])
+        around = [one.labeller for one in state.snapshots[step : step + 2] if one.labeller is not None]
+        if around:
+            both = Labeller(np.vstack([a.points for a in around]), np.hstack([a.codes for a in around]), around[0].names)
+            obs[Keys()["label"]] = pd.Categorical.from_codes(both(points[:, None]).argmax(axis=1), both.names.tolist())
+        if state.decoder is None and genes is None:
+            return AnnData(obs=obs, obsm={Keys().coordinates: points})
+        decoder = require_decoder(state.decoder)
+        return decoder.annotate(points, decoder.columns(genes), obs)
+
+    def paths(self, adata: AnnData, times: Sequence[Any], *, n_samples: int = 1, rng: Seed = 0, source: Any = None) -> np.ndarray:
+        """Follow single cells through `times`, observed or not: cells by samples by times by dimensions.
+
+        Cells start at their own time, or all at `source`; no time may be earlier than that. Nothing is written.
+        """
+        course, generator, values = self._course(), as_generator(rng), [self._value(time) for time in times]
+        timeline, x = course.state.timeline, self.transform(adata)
+        trips = journeys(timeline, adata, source, timeline.labels[-1], select=False)
+        if sum(len(trip[0]) for trip in trips) < len(x) or min(values) < timeline.values[trips[-1][1]]:
+            raise ValueError("Paths run forward: give cells from before the last time point, and no times before theirs.")
+        shape = (len(x), as_count(n_samples, "n_samples"), len(values), x.shape[1])
+        require_memory(8 * (len(values) + len(timeline)) * n_samples * x.size, "These paths", "Give fewer cells or samples.")
+        paths = np.empty(shape, np.float32)
+        for rows, start, end in trips:
+            stations = [np.repeat(x[rows], n_samples, axis=0)]
+            stations += [one.reshape(stations[0].shape) for one in course.chain(x[rows], start, end, n_samples, generator)]
+            for index, value in enumerate(values):
+                step = min(int(np.searchsorted(timeline.values, value, side="right")), end) - 1
+                points = course.between(stations[step - start], stations[step - start + 1], step, value)
+                paths[rows, :, index] = points.reshape(len(rows), n_samples, -1)
+        return paths
+
+    def push(
+        self,
+        source: Any,
+        target: Any,
+        data: Any = None,
+        subset: Any = None,
+        *,
+        scale_by_marginals: bool = False,
+        normalize: bool = True,
+        return_all: bool = False,
+        key_added: str | None = "genot_push",
+        adata: AnnData | None = None,
+        rng: Seed = 0,
+    ) -> Any:
+        """Find the descendants at `target` of some cells at `source`.
+
+        Returns the mass on the cells of `target`, in their order. Writes the mass at every time on the way, and NaN at
+        other times, to ``.obs[key_added]`` unless that is `None`.
+
+        Parameters
+        ----------
+        source, target
+            An earlier and a later time point.
+        data, subset
+            A column of ``.obs`` and the labels in it to follow; or a numeric column, or an array, of masses. By default
+            all cells.
+        scale_by_marginals
+            Divide growth out, so that each cell passes on just its own mass.
+        normalize
+            Scale the mass at each time to sum to 1.
+        return_all
+            Return a dictionary with the mass at every time on the way.
+        """
+        settings = (not scale_by_marginals, normalize, return_all, key_added)
+        return self._move(True, (source, target), data, subset, adata, rng, *settings)
+
+    def pull(
+        self,
+        source: Any,
+        target: Any,
+        data: Any = None,
+        subset: Any = None,
+        *,
+        scale_by_marginals: bool = False,
+        normalize: bool = True,
+        return_all: bool = False,
+        key_added: str | None = "genot_pull",
+        adata: AnnData | None = None,
+        rng: Seed = 0,
+    ) -> Any:
+        """Find the ancestors at `source` of some cells at `target`.
+
+        The arguments are those of :meth:`push`, and `source` is again the earlier time. Returns the mass on the cells
+        of `source`, and writes ``.obs[key_added]``.
+        """
+        settings = (not scale_by_marginals, normalize, return_all, key_added)
+        return self._move(False, (source, target), data, subset, adata, rng, *settings)
+
+    def cell_transition(
+        self,
+        source: Any,
+        target: Any,
+        source_groups: Any = None,
+        target_groups: Any = None,
+        *,
+        forward: bool = True,
+        aggregation_mode: str = "annotation",
+        normalize: bool = True,
+        key_added: str | None = "genot",
+        adata: AnnData | None = None,
+        rng: Seed = 0,
+    ) -> pd.DataFrame:
+        """Tabulate what the groups at `source`, the rows, become at `target`, the columns.
+
+        Unless `key_added` is `None` or the table is by cell, its joint masses are written to
+        ``.uns[key_added]["transitions"]``, for the plots.
+
+        Parameters
+        ----------
+        source, target
+            An earlier and a later time point.
+        source_groups, target_groups
+            A column of ``.obs``, or ``{column: labels}`` for some of its labels. By default the `label_key`.
+        forward
+            Each row sums to 1 and holds descendants. Otherwise each column does, and holds ancestors.
+        aggregation_mode
+            With ``"cell"``, the side that sums to 1 holds single cells.
+        normalize
+            Without it, the table holds joint masses.
+        """
+        if aggregation_mode not in ("annotation", "cell"):
+            raise ValueError(f"aggregation_mode must be 'annotation' or 'cell', not {aggregation_mode!r}.")
+        cells, moves = self._moves(adata, rng)
+        span, by_cell = self._state.timeline.span(source, target), aggregation_mode == "cell"
+        given = self._label_key(source_groups or target_groups), self._label_key(target_groups or source_groups)
+        table = groups.transition_table(moves, cells, span, given, forward=forward, by_cell=by_cell)
+        if key_added is not None and not by_cell:
+            times = [str(self._state.timeline.labels[time]) for time in span]
+            entry = {"mass": table.to_numpy(), "rows": table.index, "columns": table.columns, "times": times, "span": span}
+            entry["keys"] = [key if isinstance(key, str) else next(iter(key)) for key in given]
+            slots.write(key_added, (cells, Slots(record={"transitions": {" to ".join(times): entry}})), replace=False)
+        return groups.normalised(table, forward=forward) if normalize else table
+
+    def fate_probabilities(
+        self, label_key: str | None = None, *, target: Any = None, key_added: str = "genot", adata: AnnData | None = None, rng: Seed = 0
+    ) -> pd.DataFrame:
+        """The share of each label among each cell's labelled descendants at `target`, by default the last time point.
+
+        Writes the table, cells by labels, to ``.obsm["genot_fates"]``, and returns it. Cells at `target` have their own
+        label, and later cells NaN.
+        """
+        cells, fates = self._fates(label_key, target, adata, rng)
+        slots.write(key_added, (cells, Slots(tables={"fates": (fates.to_numpy(), fates.columns)})), replace=False)
+        return fates
+
+    def driver_genes(
+        self,
+        fate: Any,
+        *,
+        label_key: str | None = None,
+        source: Any = None,
+        target: Any = None,
+        adata: AnnData | None = None,
+        rng: Seed = 0,
+    ) -> pd.DataFrame:
+        """Rank genes by their correlation with the probability of `fate`, a label at `target`. Nothing is written.
+
+        The cells are those at `source`, by default all before `target`, and they are compared within time points.
+        Returns genes by ``correlation``, ``pval`` and ``qval``. Fates derive from the same expression, so the
+        p-values are optimistic.
+        """
+        cells, fates = self._fates(label_key, target, adata, rng)
+        timeline, decoder, name = self._state.timeline, require_decoder(self._state.decoder), as_labels([fate])[0]
+        if name not in fates:
+            raise not_found("The fate", fate, "the labels of the target time", fates.columns)
+        times, last = timeline.positions(cells.obs[timeline.key]), timeline.labels[-1] if target is None else target
+        used = times < timeline.position(last) if source is None else times == timeline.span(source, last)[0]
+        return correlate(decoder.observed(cells), np.where(used, fates[name], np.nan), times, decoder.features.names)
+
+    def ct_error(self, allowed: Any, *, label_key: str | None = None, key_added: str = "genot", adata: AnnData | None = None, rng: Seed = 0) -> float:
+        """The share of mass that goes from one time point to the next by a transition that `allowed` does not list.
+
+        `allowed` is as in :func:`scgenot.metrics.ct_error`. Writes ``.obs["genot_ct_error"]`` and
+        ``.uns["genot"]["metrics"]["ct_error"]``, and returns the latter.
+        """
+        cells, moves = self._moves(adata, rng)
+        labels = read_labels(cells, self._label_key(label_key))
+        one_hot = np.asarray(labels.codes)[:, None] == np.arange(len(labels.categories))
+        reached, mass = np.full(one_hot.shape, np.nan), np.zeros(cells.n_obs)
+        for step, rows in enumerate(moves.members[:-1]):
+            sums = moves.descendants(one_hot[moves.cells(step + 1)].astype(float), step, step + 1)[0]
+            mass[rows] = sums.sum(axis=1) / self._state.ratios[step]
+            reached[rows] = groups.shares(sums)
+        arguments = (pd.DataFrame(reached, columns=labels.categories), labels, allowed)
+        score, per_cell = label_metrics.ct_error(*arguments, weights=mass), label_metrics.ct_error(*arguments, per_cell=True)
+        result = Slots(columns={"ct_error": per_cell}, record={"metrics": {"ct_error": score}})
+        slots.write(key_added, (cells, result), replace=False)
+        return score
+
+    def kernel(self, adata: AnnData | None = None, *, stay: float = 0.2, rng: Seed = 0) -> Any:
+        """A sparse CellRank kernel, ready for :class:`cellrank.estimators.GPCCA`. Nothing is written.
+
+        A cell moves to its descendants, or with probability `stay` to a neighbour of its own time. At the last time
+        point it always does the latter.
+        """
+        cellrank = terminal.import_cellrank()
+        if not 0 <= stay < 1:
+            raise ValueError(f"stay must be at least 0 and below 1, not {stay!r}.")
+        cells, moves = self._moves(adata, rng)
+        if cells.X is None:
+            raise ValueError("CellRank needs adata.X. Put any matrix there, such as the coordinates.")
+        return cellrank.kernels.PrecomputedKernel(moves.markov_chain(stay), adata=cells)
+
+    def tsi(
+        self,
+        terminal_states: Sequence[Any],
+        *,
+        label_key: str | None = None,
+        n_macrostates: int = 15,
+        max_cells: int = 1000,
+        key_added: str = "genot",
+        adata: AnnData | None = None,
+        rng: Seed = 0,
+    ) -> float:
+        """Terminal state identification: how soon CellRank's macrostates hold the known `terminal_states`. 1 is best.
+
+        CellRank works on dense matrices unless SLEPc is installed, so it is given at most `max_cells` cells. Writes
+        ``.obs["genot_macrostate"]`` for the fewest macrostates that find the most, and ``"tsi"`` and ``"tsi_curve"``
+        to ``.uns["genot"]["metrics"]``. Returns the score.
+        """
+        terminal.import_cellrank()
+        cells, moves = self._moves(adata, rng)
+        labels = read_labels(cells, self._label_key(label_key))
+        rows, fewer = moves.thinned(as_count(max_cells, "max_cells", least=100))
+        found = terminal.identify(fewer.markov_chain(0.2), labels[rows], terminal_states, n_macrostates)
+        states = pd.Series(found.macrostates, rows).reindex(np.arange(cells.n_obs)).array
+        result = Slots(columns={"macrostate": states}, record={"metrics": {"tsi": found.score, "tsi_curve": found.curve}})
+        slots.write(key_added, (cells, result), replace=False)
+        return found.score
+
+    def _check_prediction(self, options: dict[str, Any]) -> None:
+        journeys(self._state.timeline, self.adata, options.get("source"), options.get("target"), select=True)
+
+    def _fit(self, options: dict[str, Any], rng: Seed) -> GENOT:
+        self._require_training_cells(self.adata, "solve")
+        return GENOT(**legs.complete(self._legs, options)).fit_legs(self._legs, rng=rng)
+
+    def _describe(self) -> dict[str, str]:
+        state = self._state
+        sizes = [f"{label} ({one.n_cells:,})" for label, one in zip(state.timeline.labels, state.snapshots, strict=True)]
+        return {
+            "cells": f"{sum(one.n_cells for one in state.snapshots):,} cells, {state.rep.describe()}",
+            "times": ", ".join(sizes if len(sizes) <= 8 else [*sizes[:5], f"{len(sizes) - 6} more", sizes[-1]]),
+            "growth": f"{self._settings['growth']}, prior: {self._settings['growth_prior'] or 'none'}",
+        }
+
+    def _course(self) -> Course:
+        return Course(self._solved(), self._state)
+
+    def _value(self, time: Any) -> float:
+        timeline = self._state.timeline
+        if not timeline.values[0] <= (value := timeline.value(time)) <= timeline.values[-1]:
+            raise ValueError(f"The time {time!r} is not between {timeline.labels[0]} and {timeline.labels[-1]}, the first and the last.")
+        return value
+
+    def _label_key(self, given: Any) -> Any:
+        if given is None and self._settings["label_key"] is None:
+            raise ValueError("Name the column of labels: the problem was prepared without a label_key.")
+        return self._settings["label_key"] if given is None else given
+
+    def _moves(self, adata: AnnData | None, rng: Seed) -> tuple[AnnData, Transitions]:
+        course, cells = self._course(), require_cells(self._cells(adata, self.adata), "adata")
+        times = course.state.timeline.positions(column(cells, course.state.timeline.key, "time_key"))
+        members = [np.flatnonzero(times == time) for time in range(len(course.state.timeline))]
+        return cells, Transitions(course, self.transform(cells), members, int(as_generator(rng).integers(2**31)), self._cache)
+
+    def _move(self, forward: bool, times: tuple, data: Any, subset: Any, adata: Any, rng: Seed, *settings: Any) -> Any:
+        (grow, normalize, return_all, key_added), (cells, moves) = settings, self._moves(adata, rng)
+        labels, (start, end) = self._state.timeline.labels, self._state.timeline.span(*times)
+        origin = start if forward else end
+        mass = groups.starting_mass(cells, data, subset, moves.cells(origin), labels[origin])
+        masses = (moves.push if forward else moves.pull)(mass, start, end, grow=grow)
+        by_time = {time: mass[:, 0] / (mass.sum() if normalize else 1) for time, mass in enumerate(masses, start)}
+        if key_added is not None:
+            values = np.full(cells.n_obs, np.nan)
+            values[np.concatenate([moves.cells(time) for time in by_time])] = np.concatenate(list(by_time.values()))
+            slots.write_column(cells, key_added, values)
+        own = cells.obs[self._state.timeline.key]
+        return {own.iloc[moves.cells(t)[0]]: mass for t, mass in by_time.items()} if return_all else by_time[end if forward else start]
+
+    def _fates(self, label_key: str | None, target: Any, adata: AnnData | None, rng: Seed) -> tuple[AnnData, pd.DataFrame]:
+        (cells, moves), timeline = self._moves(adata, rng), self._state.timeline
+        start = next(time for time, rows in enumerate(moves.members) if len(rows))
+        end = timeline.span(timeline.labels[start], timeline.labels[-1] if target is None else target)[1]
+        labels = groups.memberships(cells, self._label_key(label_key), moves.cells(end), "label_key", timeline.labels[end])
+        fates = np.full((cells.n_obs, labels.shape[1]), np.nan, np.float32)
+        for time, sums in enumerate(moves.descendants(labels.to_numpy(), start, end), start):
+            fates[moves.cells(time)] = groups.shares(sums)
+        return cells, pd.DataFrame(fates, cells.obs_names, labels.columns.rename(None))

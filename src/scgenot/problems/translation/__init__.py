@@ -1,0 +1,1 @@
+"""From one assay to another."""
