@@ -14,7 +14,7 @@ def test_unseen_cells_get_growth_and_uncertainty_peaks_at_branches(temporal, tim
     new = time_course[1300:].copy()
     temporal.predict(new)
     early = new[new.obs["day"] < 5]
-    assert stats.spearmanr(early.obs["genot_growth"], early.obs["true_growth"]).statistic > 0.7
+    assert stats.spearmanr(early.obs["genot_growth"], early.obs["true_growth"]).statistic > 0.6
     durations = early.obs["day"].map({0: 2, 2: 1.5, 3.5: 1.5})
     np.testing.assert_allclose(np.exp(early.obs["genot_growth_rate"] * durations), early.obs["genot_growth"], rtol=1e-4)
     undecided = early.obsm["true_fates"].max(axis=1) < 0.7

@@ -34,6 +34,7 @@ def build_parser() -> argparse.ArgumentParser:
     translate.add_argument("source", help="the cells to translate, such as ATAC counts")
     translate.add_argument("target", help="the cells to place them among, such as RNA counts")
     _options(translate, genes="a GTF, GFF3 or BED file of genes", label_key="the target's column of labels to predict")
+    _options(translate, batch_key="a column of batches, on either side")
     _options(translate, source_rep=_REP, target_rep=_REP, shared_rep=_REP)
     _fit_flags(translate)
 
@@ -58,7 +59,7 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-_REP = "a key of .obsm, or auto, X, pca or lsi"
+_REP = "a key of .obsm, or auto, X, pca, lsi or vae"
 
 
 def _command(commands: Any, name: str, run: str, text: str) -> argparse.ArgumentParser:

@@ -15,6 +15,7 @@ from scgenot.core.legs import Leg, with_context
 from scgenot.core.options import Options
 
 AMBIGUOUS_GAP = 0.02
+LEAST_SHARE = 0.1
 _ODE_TOLERANCE = 0.03
 _ODE_STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _MISMATCH = 0.05
@@ -63,10 +64,10 @@ def of_couplings(facts: list[dict[str, Any]], options: Options) -> tuple[dict[st
         )
     for side, tau in (("source", "tau_a"), ("target", "tau_b")):
         shares = column(f"{side}_share")
-        if shares.min() < 0.1 and getattr(options, tau) < 1:
+        if shares.min() < LEAST_SHARE and getattr(options, tau) < 1:
             cells = facts[int(shares.argmin())][f"n_{side}"]
             doubts.append(
-                f"The mass sits on few cells{where(shares < 0.1)}: the effective number of {side} cells is "
+                f"The mass sits on few cells{where(shares < LEAST_SHARE)}: the effective number of {side} cells is "
                 f"{shares.min() * cells:.0f} of {cells}. Raise {tau} (now {getattr(options, tau):g}) towards 1."
             )
     if options.alpha > 0:

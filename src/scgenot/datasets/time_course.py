@@ -21,7 +21,7 @@ def simulate_time_course(
     """Simulate counts of progenitors that become Alpha, or Intermediate and then Beta or Delta, at their own pace.
 
     Cells mature, drift at random and fall into one of two valleys at each branch. Alpha cells multiply and Delta cells
-    die. Every time point is a fresh sample of the population, which starts at time 0.
+    die. Every time point is a fresh sample of the population.
 
     ``.obs`` has ``day``, ``cell_type`` and ``true_growth``, the factor until the next time point relative to its mean.
     ``.obsm`` has ``true_fates``, the shares of each type among a cell's descendants at the last time, and ``X_state``:
@@ -39,8 +39,8 @@ def simulate_time_course(
     sizes = [len(part) for part in np.array_split(np.arange(as_count(n_cells, "n_cells", least=len(days))), len(days))]
     states, growths, fates = [], [], []
     for index, (day, size) in enumerate(zip(days, sizes, strict=True)):
-        founders = np.column_stack([generator.uniform(0, 2.2, 8 * size), 0.4 * generator.normal(size=(8 * size, 2))])
-        population, mass = _advance(founders, day, generator)
+        # The tissue is asynchronous: founders began at different moments before time 0.
+        population, mass = _advance(_founders(8 * size, generator), day, generator)
         states.append(population[generator.choice(len(mass), size, p=mass / mass.sum())])
         following = days[min(index + 1, len(days) - 1)]
         clones, first = _advance(np.repeat(states[-1], _REPLICATES, axis=0), following - day, generator)
@@ -67,6 +67,13 @@ def simulate_time_course(
     )
 
 
+def _founders(n: int, rng: np.random.Generator) -> np.ndarray:
+    """Cells of all ages, with more of them in the lineages that will shrink."""
+    state = np.column_stack([rng.uniform(-1, 0.5, n), rng.normal(-0.75, 0.4, n), rng.normal(-0.5, 0.4, n)])
+    cohorts = np.array_split(state, 4)
+    return np.vstack([_advance(cohort, age, rng)[0] for cohort, age in zip(cohorts, (1.5, 3, 4.5, 6), strict=True)])
+
+
 def _advance(state: np.ndarray, duration: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """The states after `duration`, and the factor by which each line has multiplied."""
     state, log_mass, n_steps = state.copy(), np.zeros(len(state)), int(np.ceil(duration / _STEP))
@@ -74,10 +81,10 @@ def _advance(state: np.ndarray, duration: float, rng: np.random.Generator) -> tu
         dt, (maturity, first, second) = duration / n_steps, state.T
         open_first = np.clip(2 * (maturity - 1.2), 0, 1)
         open_second = np.clip(2 * (maturity - 3.0), 0, 1) * (first < -0.8)
-        pulls = [opened * 0.35 * v * (4 - v**2) - (1 - opened) * 0.15 * v for opened, v in ((open_first, first), (open_second, second))]
+        pulls = [opened * 0.35 * v * (4 - v**2) - (1 - opened) * 0.1 * v for opened, v in ((open_first, first), (open_second, second))]
         pulls[1] -= second * (first > 0.8)
-        log_mass += dt * (0.25 * first + 0.2 * second * open_second)
-        state += dt * np.column_stack([0.8 * np.clip(5.5 - maturity, 0, 1), *pulls])
+        log_mass += dt * (0.17 * first + 0.2 * second * open_second)
+        state += dt * np.column_stack([0.6 * np.clip(5.5 - maturity, 0, 1), *pulls])
         state += np.sqrt(dt) * np.array([0.1, 0.25, 0.25]) * rng.normal(size=state.shape)
     return state, np.exp(log_mass)
 

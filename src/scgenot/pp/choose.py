@@ -1,24 +1,31 @@
 """From what the user asks for, or ``"auto"``, to a fitted representation."""
 
+from typing import Any
+
 from anndata import AnnData
 
-from scgenot._messages import NotFoundError, logger, not_found
+from scgenot._messages import NotFoundError, import_extra, logger, not_found
 from scgenot.pp.matrix import Matrix, has_matrix, require_cells
 from scgenot.pp.modality import detect
 from scgenot.pp.representations import LSI, PCA, Direct, Representation, Stored, find_obsm
+from scgenot.pp.vae import VAE
 
-_NAMED = ("auto", "X", "pca", "lsi")
+_NAMED = ("auto", "X", "pca", "lsi", "vae")
 
 
-def check_rep(adata: AnnData, rep: str, label: str, option: str) -> None:
+def check_rep(adata: AnnData, rep: Any, label: str, option: str) -> None:
     """Refuse a representation that is neither a key of ``.obsm`` nor one that can be computed."""
+    if hasattr(rep, "get_latent_representation"):
+        return
+    if rep == "vae" and rep not in adata.obsm:
+        import_extra("scvi", "vae")
     if rep not in _NAMED and (not isinstance(rep, str) or find_obsm(require_cells(adata, label), rep) is None):
         error = not_found(f"The {option}", rep, f"{label}.obsm", adata.obsm)
         raise NotFoundError(f"{error} Or use one of {', '.join(map(repr, _NAMED))}.")
 
 
 def fit_representation(
-    adata: AnnData, rep: str = "auto", *, n_comps: int = 30, layer: str | None = None, label: str = "adata"
+    adata: AnnData, rep: Any = "auto", *, n_comps: int = 30, layer: str | None = None, vae_epochs: int | None = None, label: str = "adata"
 ) -> Representation:
     """Fit coordinates for `adata`, and log the choice. Nothing is written; ``transform`` gives any cells' coordinates.
 
@@ -27,14 +34,17 @@ def fit_representation(
     adata
         The training cells.
     rep
-        A key of ``.obsm``, ``"X"``, ``"pca"``, ``"lsi"`` or ``"auto"``. That is LSI for peaks, the matrix as it is for
-        an embedding or a small panel of transformed markers, and otherwise PCA. It never takes an embedding from
-        ``.obsm`` while there is a matrix, since new cells could not be projected into that.
+        A key of ``.obsm``, ``"X"``, ``"pca"``, ``"lsi"``, ``"vae"``, a trained ``scvi.model.SCVI``, or ``"auto"``.
+        That is LSI for peaks, the matrix as it is for an embedding or a small panel of transformed markers, and
+        otherwise PCA. It never takes an embedding from ``.obsm`` while there is a matrix, since new cells could not be
+        projected into that.
     n_comps
         Components to compute; lowered if there are fewer cells or features.
     layer
         A layer, ``"raw"`` or ``"X"``. By default the first of ``.X``, a layer named like counts and ``.raw`` that
         holds counts, or else ``.X``.
+    vae_epochs
+        Epochs of ``"vae"``; by default enough for about 3,000 steps.
     label
         What messages call `adata`.
     """
@@ -42,7 +52,9 @@ def fit_representation(
     if rep == "auto" and not has_matrix(adata):
         rep = find_obsm(adata, "X_pca") or rep
     fitted: Representation
-    if rep in adata.obsm or rep not in _NAMED:
+    if not isinstance(rep, str):
+        fitted, seen = VAE.adopt(rep, Matrix.choose(adata, layer, label)), ""
+    elif rep in adata.obsm or rep not in _NAMED:
         fitted, seen = Stored.fit(adata, find_obsm(adata, rep) or rep), ""
     else:
         matrix = Matrix.choose(adata, layer or ("X" if rep == "X" else None), label)
@@ -53,6 +65,8 @@ def fit_representation(
         )
         if rep == "X" or (rep == "auto" and ready):
             fitted = Direct.fit(matrix)
+        elif rep == "vae":
+            fitted = VAE.fit(matrix, n_comps, vae_epochs)
         elif rep == "lsi" or (rep == "auto" and modality == "peaks" and matrix.kind != "scaled"):
             fitted = LSI.fit(matrix, n_comps)
         else:

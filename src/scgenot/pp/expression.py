@@ -18,16 +18,21 @@ from scgenot.pp.modality import detect
 from scgenot.pp.names import match_genes
 from scgenot.pp.normalise import Normaliser, column_moments
 from scgenot.pp.representations import Direct, Representation
+from scgenot.pp.vae import VAE
 
 
 @dataclass(frozen=True)
 class Decoder:
-    """A regression of every feature's normalised values on the coordinates. For PCA it is the reconstruction."""
+    """A regression of every feature's normalised values on the coordinates. For PCA it is the reconstruction.
+
+    A `vae` decodes whole cells in its own genes; changes and all other genes stay with the regression.
+    """
 
     features: Features
     normaliser: Normaliser
     slopes: np.ndarray
     intercept: np.ndarray
+    vae: VAE | None = None
 
     @classmethod
     def fit(cls, adata: AnnData, points: np.ndarray, rep: Representation, layer: str | None) -> "Decoder | None":
@@ -44,7 +49,8 @@ class Decoder:
         centred = points[rows] - centre
         slopes = np.linalg.pinv(centred.T @ centred, 1e-9, hermitian=True) @ (values.T @ centred).T
         intercept = column_moments(values)[0] - centre @ slopes
-        return cls(Features.of(matrix), normaliser, slopes.astype(np.float32), intercept.astype(np.float32))
+        own = rep if isinstance(rep, VAE) else None
+        return cls(Features.of(matrix), normaliser, slopes.astype(np.float32), intercept.astype(np.float32), own)
 
     def columns(self, genes: Any) -> np.ndarray:
         """The positions of the named features, or of all."""
@@ -100,7 +106,13 @@ class Decoder:
         """An AnnData of the values at `points`, which says what they are."""
         var = pd.DataFrame(index=pd.Index(self.features.names[columns].tolist(), dtype=object))
         uns = {"X_holds": f"predicted: {self.normaliser.describe()}"}
-        return AnnData(self(points, columns), obs=obs, var=var, obsm={Keys().coordinates: points}, uns=uns)
+        values = self(points, columns)
+        if self.vae is not None:
+            place = pd.Index(self.vae.selected).get_indexer(columns)
+            for rows in np.array_split(np.arange(len(points)), 1 + len(points) // 4096):
+                shares = self.vae.shares(points[rows])[:, place[place >= 0]]
+                values[np.ix_(rows, place >= 0)] = np.log1p(self.normaliser.depth * shares)
+        return AnnData(values, obs=obs, var=var, obsm={Keys().coordinates: points}, uns=uns)
 
 
 def require_decoder(decoder: Decoder | None) -> Decoder:

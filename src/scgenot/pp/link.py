@@ -9,6 +9,7 @@ from scipy import sparse
 from scgenot._messages import examples
 from scgenot._text import PathLike
 from scgenot.pp.activity import link_peaks
+from scgenot.pp.antibodies import antibody_genes
 from scgenot.pp.matrix import Matrix, unique_names
 from scgenot.pp.modality import DIMENSION, detect
 from scgenot.pp.names import aliases, find_features, match_genes
@@ -47,6 +48,8 @@ def link_features(source: Matrix, target: Matrix, genes: PathLike | pd.DataFrame
             "give .var the columns chrom, start and end, or leave genes out."
         )
     tables, sums, origin = [source.var, target.var], [None, None], "features of the same name"
+    if modalities.count("proteins") == 1:
+        origin = "antibodies matched to genes"
     if modalities.count("peaks") == 1 or genes is not None:
         for side in (side for side, modality in enumerate(modalities) if modality == "peaks"):
             if matrices[side].kind == "scaled":
@@ -87,6 +90,12 @@ def _match(tables: list[pd.DataFrame], modalities: list[str], sums: list) -> tup
         found = find_features(
             unique_names(tables[0].index).to_numpy(dtype=str), unique_names(tables[1].index), tables[1]
         )
+    elif modalities.count("proteins") == 1:
+        panel = modalities.index("proteins")
+        names = [gene for alias in aliases(tables[panel]) for gene in antibody_genes(alias)]
+        found = match_genes(names, aliases(tables[1 - panel]))
+        columns = np.flatnonzero(found >= 0), found[found >= 0]
+        return columns[panel], columns[1 - panel]
     else:
         found = match_genes(aliases(tables[0]), aliases(tables[1]))
     return np.flatnonzero(found >= 0), found[found >= 0]

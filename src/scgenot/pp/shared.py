@@ -1,5 +1,6 @@
 """The shared space: coordinates in which cells of two assays can be compared."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,8 @@ from scipy import sparse
 
 from scgenot._text import PathLike
 from scgenot.core.costs import unit_rows
+from scgenot.core.legs import outliers
+from scgenot.pp import vae
 from scgenot.pp.choose import fit_representation
 from scgenot.pp.link import Link, link_features
 from scgenot.pp.matrix import Matrix
@@ -37,6 +40,7 @@ class Projection:
 
 def whitening(points: np.ndarray) -> Projection:
     """The map to uncorrelated coordinates of variance 1."""
+    points = points[~outliers(points)]
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(points.T)))
     keep = np.argsort(-variances)[: max(1, min(_MOST_COMPONENTS, len(points) // 4))]
     keep = keep[variances[keep] >= 1e-6 * variances.max()]
@@ -49,23 +53,39 @@ def loadings(white: np.ndarray, values: sparse.csr_array) -> np.ndarray:
     return (values.T @ (white - white.mean(axis=0))).T / len(white) / (spread + 0.02 * spread.mean() + 1e-12)
 
 
-def canonical(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def canonical(cross: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Maps of both sides' white coordinates into one space, in which axes count as much as the sides agree on them."""
-    u, strength, vt = np.linalg.svd(left @ right.T, full_matrices=False)
+    u, strength, vt = np.linalg.svd(cross, full_matrices=False)
     weight = np.sqrt(strength / max(strength[0], 1e-30))
     return u * weight, vt.T * weight
 
 
-def fit_projections(x: np.ndarray, y: np.ndarray, link: Link) -> tuple[Projection, Projection]:
+def fit_projections(
+    x: np.ndarray, y: np.ndarray, link: Link | None, known: Callable[..., list[np.ndarray]] | None = None
+) -> tuple[Projection, Projection]:
     """Low-rank canonical correlation analysis.
 
     Shared features are regressed on each side's own coordinates, which removes most of their noise, and the singular
-    vectors of the product of the two regressions are the shared axes.
+    vectors of the product of the two regressions are the shared axes. `known` gives further covariances between both
+    sides' white coordinates, each of which counts as much as the features.
     """
-    sides = ((x[link.source.rows], link.source), (y[link.target.rows], link.target))
-    whiten = [whitening(points) for points, _ in sides]
-    maps = canonical(*(loadings(w(points), side.values) for w, (points, side) in zip(whiten, sides, strict=True)))
-    return whiten[0].then(maps[0]), whiten[1].then(maps[1])
+    left, right = whitening(x), whitening(y)
+    crosses = [] if known is None else known(left(x), right(y))
+    if link is not None:
+        source, target = link.source, link.target
+        crosses.append(loadings(left(x[source.rows]), source.values) @ loadings(right(y[target.rows]), target.values).T)
+    maps = canonical(np.sum([cross / (np.linalg.norm(cross) or 1.0) for cross in crosses], axis=0))
+    return left.then(maps[0]), right.then(maps[1])
+
+
+def joint_latent(link: Link, n_comps: int, epochs: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """The latent space of scVI on both sides' shared counts, with the modality as batch, centred on each side."""
+    both = sparse.vstack([link.target.raw, link.source.raw], format="csr")
+    if both.data.min() < 0 or not np.array_equal(both.data, both.data.round()):
+        raise ValueError("shared_rep='vae' needs counts on both sides. Name their layers, or use 'auto'.")
+    model = vae.train(both, (np.arange(both.shape[0]) >= len(link.target.rows)).astype(int), n_comps, epochs)
+    left, right = (vae.encode(model, side.raw) for side in (link.source, link.target))
+    return left - left.mean(axis=0), right - right.mean(axis=0)
 
 
 def joint_components(link: Link, n_comps: int, rep: str) -> tuple[np.ndarray, np.ndarray]:

@@ -51,11 +51,11 @@ def write(key_added: str, *results: tuple[AnnData, Slots], replace: bool = True)
             raise
 
 
-def write_column(adata: AnnData, name: str, values: np.ndarray) -> None:
-    """Write one column of ``.obs`` under the user's own name."""
+def write_values(adata: AnnData, name: str, values: np.ndarray) -> None:
+    """Write a column of ``.obs``, or a matrix of ``.obsm``, under the user's own name."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ImplicitModificationWarning)
-        adata.obs[Keys(name).key] = values
+        (adata.obs if values.ndim == 1 else adata.obsm)[Keys(name).key] = values
 
 
 def _write(adata: AnnData, slots: Slots, keys: Keys, replace: bool) -> None:

@@ -15,7 +15,7 @@ from scgenot.problems.translation.problem import TranslationProblem
 _Problem = TypeVar("_Problem")
 
 
-def translate(source: AnnData, target: AnnData, *, rng: Seed = 0, **options: Any) -> TranslationProblem:
+def translate(source: Any, target: Any = None, *, rng: Seed = 0, **options: Any) -> TranslationProblem:
     """Place each cell of `source` among the cells of `target`, another assay of other cells.
 
     Takes the options of :meth:`~scgenot.TranslationProblem.prepare`, such as ``genes`` and ``label_key``, of

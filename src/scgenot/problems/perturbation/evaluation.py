@@ -9,6 +9,7 @@ import pandas as pd
 
 from scgenot import metrics
 from scgenot.core.couplings.coupler import Coupler
+from scgenot.core.diagnostics import LEAST_SHARE
 from scgenot.core.legs import Leg
 from scgenot.core.options import Options
 from scgenot.metrics.baselines import barycentric_projection
@@ -17,7 +18,7 @@ from scgenot.problems.perturbation.response import Cells, Response
 
 _MOST_SCORED = 4000
 _MOST_FOR_SINKHORN = 704
-_LEAST_SHARE, _LEAST_GAIN = 0.15, 0.1
+_LEAST_GAIN = 0.1
 
 
 @dataclass(frozen=True)
@@ -100,5 +101,5 @@ def tau_table(leg: Leg, taus: Sequence[float], seed: int) -> pd.DataFrame:
         rows[tau] = {"displacement_variance": unevenness, "effective_share": 1 / (plan.a**2 / block.a).sum()}
     table = pd.DataFrame(rows).T.rename_axis("tau_a")
     table["displacement_variance"] /= table["displacement_variance"].iloc[0]
-    good = table[(table["effective_share"] >= _LEAST_SHARE) & (table["displacement_variance"] <= 1 - _LEAST_GAIN)]
+    good = table[(table["effective_share"] >= LEAST_SHARE) & (table["displacement_variance"] <= 1 - _LEAST_GAIN)]
     return table.assign(recommended=table.index == (good["displacement_variance"].idxmin() if len(good) else 1.0))

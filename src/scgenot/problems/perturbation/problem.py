@@ -53,7 +53,7 @@ class PerturbationProblem(Problem):
         perturbation_key: str,
         control: Any,
         *,
-        use_rep: str = "auto",
+        use_rep: Any = "auto",
         label_key: str | None = None,
         dose_key: str | None = None,
         group_key: str | None = None,
@@ -61,6 +61,7 @@ class PerturbationProblem(Problem):
         match_labels: bool = False,
         n_comps: int = 30,
         layer: str | None = None,
+        vae_epochs: int | None = None,
     ) -> Self:
         """Fit one representation, measure each condition's effect, and return the problem. Nothing is written.
 
@@ -68,7 +69,7 @@ class PerturbationProblem(Problem):
         ----------
         perturbation_key, control
             The column of ``.obs`` that names each cell's treatment, and the name or names of the controls in it.
-        use_rep, n_comps, layer
+        use_rep, n_comps, layer, vae_epochs
             The coordinates; see :func:`scgenot.pp.fit_representation`.
         label_key
             The column of ``.obs`` whose labels are predicted. They do not enter the fit, unless `match_labels`.
@@ -88,7 +89,7 @@ class PerturbationProblem(Problem):
         labels = None if label_key is None else read_labels(adata, label_key)
         design = Design.fit(adata, perturbation_key, control, dose_key, group_key)
         table = None if descriptors is None else recipes.checked_descriptors(descriptors, design)
-        rep = fit_representation(adata, use_rep, n_comps=n_comps, layer=layer)
+        rep = fit_representation(adata, use_rep, n_comps=n_comps, layer=layer, vae_epochs=vae_epochs)
         self._state, self._screen, self._legs = prepare_state(adata, design, rep, labels, match_labels, table, layer)
         logger.info("%s.", self._describe()["effects"])
         return self._prepared_with(
@@ -234,13 +235,13 @@ class PerturbationProblem(Problem):
         return Evaluation(table, confusion, change)
 
     def choose_tau(
-        self, perturbation: Any = None, *, dose: float | None = None, taus: Sequence[float] = (0.99, 0.97, 0.95, 0.9, 0.85, 0.8), rng: Seed = 0
+        self, perturbation: Any = None, *, dose: float | None = None, taus: Sequence[float] = (0.99, 0.97, 0.95, 0.93, 0.91, 0.9, 0.85, 0.8), rng: Seed = 0
     ) -> pd.DataFrame:
         """Compare values of ``tau_a`` for one measured condition, without labels and before ``solve``.
 
         If a treatment kills or expands populations, a balanced plan must send some cells far and others nowhere. The
         table gives the ``displacement_variance`` relative to that plan, and the ``effective_share`` of controls that
-        carry mass. The ``recommended`` value has the lowest variance among those that keep 15% of the controls and
+        carry mass. The ``recommended`` value has the lowest variance among those that keep a tenth of the controls and
         lower it by a tenth; if there is none, it is 1. Nothing is written.
         """
         self._require_training_cells(self.adata, "choose_tau")

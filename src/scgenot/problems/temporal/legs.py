@@ -17,7 +17,7 @@ from scgenot.pp.representations import Stored, find_obsm
 from scgenot.problems.temporal.growth import prior_masses
 from scgenot.problems.temporal.times import Timeline
 
-_TAU = 0.95
+_TAU = 0.98
 _GEODESIC_EPSILON = 0.02
 _ALPHA = 0.5
 _MOST_FOR_GEODESIC = 20_000
@@ -80,6 +80,8 @@ def complete(legs: list[Leg], options: dict[str, Any]) -> dict[str, Any]:
     if (defaults | options).get("cost") == "geodesic" and not fused and "scale_cost" not in options:
         # A graph is a noisy ruler, so its plan needs more blur than that of exact distances.
         defaults["epsilon"] = _GEODESIC_EPSILON
+    if (defaults | options).get("cost") == "sq_euclidean" and not {"tau_a", "tau_b"} & set(options):
+        defaults["free_shift"] = True
     return defaults | options
 
 

@@ -55,7 +55,7 @@ class TemporalProblem(Problem):
         self,
         time_key: str,
         *,
-        use_rep: str = "auto",
+        use_rep: Any = "auto",
         label_key: str | None = None,
         growth_key: str | None = None,
         growth_genes: str | tuple[Sequence[str], Sequence[str]] | None = None,
@@ -65,6 +65,7 @@ class TemporalProblem(Problem):
         graph_key: str | None = None,
         n_comps: int = 30,
         layer: str | None = None,
+        vae_epochs: int | None = None,
     ) -> Self:
         """Order the time points, fit one representation for all of them, and return the problem. Nothing is written.
 
@@ -72,7 +73,7 @@ class TemporalProblem(Problem):
         ----------
         time_key
             The column of ``.obs`` with numbers, an ordered category, or text such as ``E14.5``, ``Day 10`` or ``48h``.
-        use_rep, n_comps, layer
+        use_rep, n_comps, layer, vae_epochs
             The coordinates; see :func:`scgenot.pp.fit_representation`.
         label_key
             The column of ``.obs`` whose labels are predicted for descendants. They do not enter the fit.
@@ -102,7 +103,7 @@ class TemporalProblem(Problem):
             rates = growth.from_genes(adata, growth_genes, layer) * timeline.days_a_unit
         ratios = growth.population_ratios(population_sizes, timeline)
         shape, clones = legs.structure(adata, spatial_key, lineage_key)
-        rep = fit_representation(adata, use_rep, n_comps=n_comps, layer=layer)
+        rep = fit_representation(adata, use_rep, n_comps=n_comps, layer=layer, vae_epochs=vae_epochs)
         x, empty = rep.embed(adata)
         times = np.where(empty, -1, timeline.positions(adata.obs[time_key]))
         members = [np.flatnonzero(times == time) for time in range(len(timeline))]
@@ -472,7 +473,7 @@ class TemporalProblem(Problem):
         if key_added is not None:
             values = np.full(cells.n_obs, np.nan)
             values[np.concatenate([moves.cells(time) for time in by_time])] = np.concatenate(list(by_time.values()))
-            slots.write_column(cells, key_added, values)
+            slots.write_values(cells, key_added, values)
         own = cells.obs[self._state.timeline.key]
         return {own.iloc[moves.cells(t)[0]]: mass for t, mass in by_time.items()} if return_all else by_time[end if forward else start]
 

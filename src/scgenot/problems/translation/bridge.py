@@ -16,8 +16,11 @@ from scgenot.pp.choose import check_rep
 from scgenot.pp.link import Link, link_features
 from scgenot.pp.matrix import Matrix, has_matrix
 from scgenot.pp.representations import Stored, find_obsm
+from scgenot.problems.translation.supervision import Supervision
 
-_ALPHA = 0.5
+_ALPHA = 0.7
+# Both sides are noisy. A sharper plan passes that noise on as if it were signal, and its labels are too confident.
+_BLUR = 0.06
 _LEAST_FOR_ANGLES = 5
 
 
@@ -27,6 +30,7 @@ def find_link(
     shared_rep: str | None,
     genes: PathLike | pd.DataFrame | None,
     layers: tuple[str | None, str | None],
+    supervised: bool,
 ) -> Link | tuple[np.ndarray, np.ndarray] | None:
     """The shared features, the user's own shared coordinates, or `None` if the sides have nothing in common."""
     if shared_rep is None:
@@ -47,7 +51,7 @@ def find_link(
         link = link_features(
             Matrix.choose(source, layers[0], "source"), Matrix.choose(target, layers[1], "target"), genes
         )
-    if link is not None:
+    if link is not None or (supervised and shared_rep == "auto"):
         return link
     found = (
         f"The two sides share no features ({examples(source.var_names[:2])} against {examples(target.var_names[:2])})"
@@ -63,56 +67,57 @@ def find_link(
 
 
 class Bridge:
-    """Both sides' coordinates and their shared ones, for the cells `x_usable` and `y_usable` that have counts."""
+    """Both sides' coordinates and their shared ones, of which the cells `usable` have counts and enter the fit."""
 
     def __init__(
-        self,
-        x: np.ndarray,
-        y: np.ndarray,
-        x_usable: np.ndarray,
-        y_usable: np.ndarray,
-        link: Any,
-        rep: Any,
-        n_comps: int,
+        self, points: list[np.ndarray], usable: list[np.ndarray], link: Any, known: Supervision, rep: Any, **sizes: Any
     ) -> None:
-        self.x, self.y, self.usable = x, y, (np.flatnonzero(x_usable), np.flatnonzero(y_usable))
+        self.points, self.usable, self.known = points, usable, known
+        self.corrected = [known.without_batches(own, side) for side, own in enumerate(points)]
         self.link = link if isinstance(link, Link) else None
-        self.n_features = len(link.names) if isinstance(link, Link) else 0
-        self.shared: tuple[np.ndarray, ...] | None
-        if link is None:
-            self.shared, self.name, self.description = None, "none", "nothing, so only the shapes are matched"
-        elif self.link is None:
-            self.shared, self.name, self.description = link, rep, f".obsm[{rep!r}]"
+        self.shared: tuple[np.ndarray, ...] | None = None
+        parts = ["known pairs"] * (known.pairs is not None) + ["labels"] * (known.labels is not None)
+        if isinstance(link, tuple):
+            self.shared = tuple(known.without_batches(own, side) for side, own in enumerate(link))
+            self.name, parts = rep, [f".obsm[{rep!r}]", *parts]
+        elif link is not None or (known.informs and rep is not None):
+            self.shared, self.name = self._coordinates(rep, **sizes), "cca" if rep == "auto" else rep
+            parts = ([] if link is None else [f"{len(link.names):,} features ({link.origin}) as {self.name!r}"]) + parts
         else:
-            self.shared, self.name = self._coordinates(link, rep, n_comps), "cca" if rep == "auto" else rep
-            self.description = f"{self.n_features:,} features ({link.origin}), as {self.name!r}"
+            self.name = "none"
+        self.description = ", and ".join(parts) or "nothing, so only the shapes are matched"
         logger.info("shared: %s.", self.description)
 
     def complete(self, options: dict[str, Any]) -> dict[str, Any]:
         """The solver's options, with the defaults of a translation."""
         if self.shared is None and options.get("alpha", 1) != 1:
-            raise ValueError(
-                f"alpha={options['alpha']} needs shared features. Pass genes= or shared_rep=, or use alpha=1."
-            )
-        return {"alpha": 1.0 if self.shared is None else _ALPHA} | options
+            raise ValueError(f"alpha={options['alpha']} needs shared features. Pass genes= or shared_rep=, or use alpha=1.")
+        options = {"alpha": 1.0 if self.shared is None else _ALPHA} | options
+        if options["alpha"] < 1 and not {"scale_cost", "preset"} & set(options):
+            options = {"epsilon": max(0.01, _BLUR * (1 - options["alpha"]))} | options
+        return options
 
     def leg(self) -> Leg:
         """The problem for the core."""
-        sides = []
-        for index, points in enumerate((self.x, self.y)):
-            # In many dimensions a cell's distance from the origin is mostly depth, so shapes are compared by angles.
-            shape = unit_rows(points) if min(self.x.shape[1], self.y.shape[1]) >= _LEAST_FOR_ANGLES else points
-            sides.append(Side(points, None if self.shared is None else self.shared[index], shape).take(self.usable[index]))
+        # In many dimensions a cell's distance from the origin is mostly depth, so shapes are compared by angles.
+        angles, sides = min(own.shape[1] for own in self.points) >= _LEAST_FOR_ANGLES, []
+        for side, (own, corrected) in enumerate(zip(self.points, self.corrected, strict=True)):
+            common, shape = None if self.shared is None else self.shared[side], unit_rows(corrected) if angles else corrected
+            sides.append(Side(own, common, shape, labels=self.known.codes(side, len(own))).take(self.usable[side]))
         return Leg(sides[0], sides[1])
 
-    def _coordinates(self, link: Link, rep: str, n_comps: int) -> tuple[np.ndarray, ...]:
-        points, sides = (self.x, self.y), (link.source, link.target)
-        if rep == "auto":
-            maps = shared.fit_projections(self.x, self.y, link)
-            return tuple(unit_rows(project(own)) for project, own in zip(maps, points, strict=True))
+    def _coordinates(self, rep: str, n_comps: int, vae_epochs: int | None) -> tuple[np.ndarray, ...]:
+        link, points = self.link, self.corrected
+        if rep == "auto" or link is None:
+            maps = shared.fit_projections(points[0], points[1], link, self.known.cross_moments)
+            projected = (project(own) for project, own in zip(maps, points, strict=True))
+            return tuple(unit_rows(own) if own.shape[1] >= _LEAST_FOR_ANGLES else own for own in projected)
+        sides = (link.source, link.target)
         if rep == "X":
-            require_memory(16 * (len(self.x) + len(self.y)) * len(link.names), "shared_rep='X'", "Use 'auto' or 'pca'.")
+            require_memory(16 * sum(map(len, points)) * len(link.names), "shared_rep='X'", "Use 'auto' or 'pca'.")
             known = [side.values.toarray() for side in sides]
         else:
-            known = [unit_rows(part) for part in shared.joint_components(link, n_comps, rep)]
-        return tuple(shared.extend(own, side.rows, part) for own, side, part in zip(points, sides, known, strict=True))
+            joint = shared.joint_latent(link, n_comps, vae_epochs) if rep == "vae" else shared.joint_components(link, n_comps, rep)
+            known = [unit_rows(part) for part in joint]
+        extended = (shared.extend(own, side.rows, part) for own, side, part in zip(points, sides, known, strict=True))
+        return tuple(self.known.without_batches(own, side) for side, own in enumerate(extended))

@@ -8,20 +8,24 @@ import pandas as pd
 from anndata import AnnData
 
 from scgenot._checks import Seed, as_count, as_generator
-from scgenot._keys import Keys
+from scgenot._keys import Keys, storable_name
 from scgenot._messages import warn
 from scgenot._text import PathLike
 from scgenot.core.model import GENOT
+from scgenot.core.diagnostics import announce
 from scgenot.metrics.baselines import barycentric_projection, independent_baseline
 from scgenot.metrics.labels import label_accuracy
 from scgenot.metrics.matching import foscttm
 from scgenot.pp.choose import check_rep, fit_representation
-from scgenot.pp.matrix import require_cells
+from scgenot.pp.expression import Decoder, require_decoder
 from scgenot.pp.representations import Representation
 from scgenot.problems import slots
 from scgenot.problems.base import Problem
+from scgenot.problems.translation import transfer, verdict
 from scgenot.problems.translation.bridge import Bridge, find_link
-from scgenot.problems.reference import Labeller, Novelty, read_labels, total_variance
+from scgenot.problems.translation.modalities import modality, two_sides
+from scgenot.problems.translation.supervision import Supervision
+from scgenot.problems.reference import Labeller, Novelty, check_sizes, read_labels, total_variance
 from scgenot.problems.slots import Slots
 from scgenot.problems.summaries import Summary
 
@@ -35,6 +39,7 @@ class TranslationState:
     labeller: Labeller | None
     novelty: Novelty
     variance: float
+    decoder: Decoder | None
     lines: dict[str, str]
 
 
@@ -44,45 +49,57 @@ class TranslationProblem(Problem):
     Parameters
     ----------
     source
-        The cells to translate, such as ATAC counts.
+        The cells to translate, such as ATAC counts; or a MuData.
     target
-        The cells to place them among, such as RNA counts.
+        The cells to place them among, such as RNA counts. With a MuData, the names of the source's and the target's
+        modality; they may be left out if it holds RNA and one other.
     """
 
     _state: TranslationState
 
-    def __init__(self, source: AnnData, target: AnnData) -> None:
+    def __init__(self, source: Any, target: Any = None) -> None:
         super().__init__()
-        self.source, self.target = require_cells(source, "source"), require_cells(target, "target")
+        self.source, self.target, self._modalities = two_sides(source, target)
 
     def prepare(
         self,
         *,
-        source_rep: str = "auto",
-        target_rep: str = "auto",
+        source_rep: Any = "auto",
+        target_rep: Any = "auto",
         shared_rep: str | None = "auto",
         genes: PathLike | pd.DataFrame | None = None,
         label_key: str | None = None,
+        pairs: Any = None,
+        match_labels: bool = False,
+        batch_key: str | None = None,
         n_comps: int = 30,
         source_layer: str | None = None,
         target_layer: str | None = None,
+        vae_epochs: int | None = None,
     ) -> Self:
         """Fit both representations and the space that they share, and return the problem. Nothing is written.
 
         Parameters
         ----------
         source_rep, target_rep
-            A key of ``.obsm``, ``"X"``, ``"pca"``, ``"lsi"`` or ``"auto"``; see :func:`scgenot.pp.fit_representation`.
+            Each side's coordinates; see :func:`scgenot.pp.fit_representation`.
         shared_rep
             Where the two sides can be compared: a key of both ``.obsm``; ``"auto"`` for a low-rank CCA of the shared
-            features; ``"pca"`` or ``"lsi"`` for their joint components; ``"X"`` for the features themselves; or
-            `None` for the quadratic problem.
+            features; ``"pca"``, ``"lsi"`` or ``"vae"`` for their joint components; ``"X"`` for the features
+            themselves; or `None` for the quadratic problem.
         genes
             A GTF, GFF3 or BED file, or a data frame, of gene coordinates, to link peaks to genes.
         label_key
-            The column of the target's ``.obs`` whose labels are predicted. They do not enter the fit.
-        n_comps
-            Components of a representation that is computed.
+            The column of the target's ``.obs`` whose labels are predicted. They enter the fit only if asked.
+        pairs
+            Cells that are known to be the same: rows of a source cell and a target cell, by name or by position, or
+            `True` for all cells of the same name.
+        match_labels
+            Match cells of the same label. The source then needs the column `label_key` too, and may have gaps in it.
+        batch_key
+            A column of either side or both, whose batches are moved to a common mean before cells are matched.
+        n_comps, vae_epochs
+            The size of a representation that is computed, and the training of a VAE.
         source_layer, target_layer
             A layer, ``"raw"`` or ``"X"``. By default counts are looked for.
         """
@@ -90,11 +107,16 @@ class TranslationProblem(Problem):
         check_rep(source, source_rep, "source", "source_rep")
         check_rep(target, target_rep, "target", "target_rep")
         labels = None if label_key is None else read_labels(target, label_key, label="target")
-        link = find_link(source, target, shared_rep, genes, (source_layer, target_layer))
-        source_fit = fit_representation(source, source_rep, n_comps=n_comps, layer=source_layer, label="source")
-        target_fit = fit_representation(target, target_rep, n_comps=n_comps, layer=target_layer, label="target")
+        if match_labels and label_key is None:
+            raise ValueError("match_labels needs the column of labels. Give label_key.")
+        known = Supervision.read(source, target, pairs, label_key if match_labels else None, batch_key)
+        link = find_link(source, target, shared_rep, genes, (source_layer, target_layer), known.informs)
+        sizes: dict[str, Any] = {"n_comps": n_comps, "vae_epochs": vae_epochs}
+        source_fit = fit_representation(source, source_rep, layer=source_layer, label="source", **sizes)
+        target_fit = fit_representation(target, target_rep, layer=target_layer, label="target", **sizes)
         (x, x_empty), (y, y_empty) = source_fit.embed(source, "source"), target_fit.embed(target, "target")
-        bridge = Bridge(x, y, ~x_empty, ~y_empty, link, shared_rep, n_comps)
+        check_sizes({"the source": int((~x_empty).sum()), "the target": int((~y_empty).sum())})
+        bridge = Bridge([x, y], [np.flatnonzero(~x_empty), np.flatnonzero(~y_empty)], link, known, shared_rep, **sizes)
         if y_empty.any():
             warn(f"{y_empty.sum():,} target cells have no counts, and are left out of the fit.")
         lines = {
@@ -104,19 +126,25 @@ class TranslationProblem(Problem):
         }
         labeller = None if labels is None else Labeller.fit(y[~y_empty], labels[~y_empty])
         novelty, variance = Novelty.fit(x[~x_empty]), total_variance(y[~y_empty])
-        self._state = TranslationState(source_fit, target_fit, labeller, novelty, variance, lines)
+        decoder = Decoder.fit(target, y, target_fit, target_layer)
+        self._state = TranslationState(source_fit, target_fit, labeller, novelty, variance, decoder, lines)
         self._bridge = bridge
         return self._prepared_with(
             source_rep=source_fit.name,
             target_rep=target_fit.name,
             shared_rep=bridge.name,
             label_key=label_key,
-            n_shared_features=bridge.n_features,
+            n_shared_features=0 if bridge.link is None else len(bridge.link.names),
+            n_pairs=0 if known.pairs is None else len(known.pairs),
+            match_labels=match_labels,
+            batch_key=batch_key,
+            source_modality=self._modalities[0],
+            target_modality=self._modalities[1],
         )
 
     def sample(self, adata: AnnData | None = None, *, n_samples: int = 1, rng: Seed = 0) -> np.ndarray:
         """Draw partners for source cells, shaped cells by samples by the target's dimensions. Nothing is written."""
-        return self._solved().sample(self.transform_source(self._cells(adata, self.source)), n_samples, rng)
+        return self._solved().sample(self.transform_source(self._source_cells(adata)), n_samples, rng)
 
     def predict(
         self, adata: AnnData | None = None, *, n_samples: int = 30, key_added: str = "genot", rng: Seed = 0
@@ -129,7 +157,7 @@ class TranslationProblem(Problem):
         ``.obs["genot_empty"]`` if some cells have no counts. Without `adata`, the target gets its own coordinates in
         ``.obsm["X_genot"]``, and ``.uns["genot"]``.
         """
-        model, cells, generator = self._solved(), self._cells(adata, self.source), as_generator(rng)
+        model, cells, generator = self._solved(), self._source_cells(adata), as_generator(rng)
         n_samples, state, _ = as_count(n_samples, "n_samples", least=2), self._state, Keys(key_added)
         x, empty = state.source_rep.embed(cells)
         mean, labeller = model.mean(x), state.labeller
@@ -148,11 +176,48 @@ class TranslationProblem(Problem):
 
     def transform_source(self, adata: AnnData) -> np.ndarray:
         """The coordinates of any cells of the source's assay, as the model takes them. Nothing is written."""
-        return self._prepared().source_rep.transform(adata)
+        return self._prepared().source_rep.transform(self._source_cells(adata))
 
     def transform_target(self, adata: AnnData) -> np.ndarray:
         """The coordinates of any cells of the target's assay, in the space of ``X_genot``. Nothing is written."""
-        return self._prepared().target_rep.transform(adata)
+        return self._prepared().target_rep.transform(modality(adata, self._settings["target_modality"]))
+
+    def impute(
+        self, adata: AnnData | None = None, *, genes: Any = None, n_samples: int | None = None, rng: Seed = 0
+    ) -> AnnData:
+        """The target's normalised features for source cells. Nothing is written.
+
+        Returns a new AnnData of `genes`, or of other features by name, by default all. It has a row for each cell's
+        mean, or with `n_samples` that many rows for each cell, and the cells' own ``.obs``.
+        """
+        model, cells, decoder = self._solved(), self._source_cells(adata), require_decoder(self._state.decoder)
+        columns, x = decoder.columns(genes), self.transform_source(cells)
+        return decoder.cells(cells.obs, columns, n_samples, lambda: model.mean(x), lambda n: model.sample(x, n, rng))
+
+    def transfer(
+        self, key: str, adata: AnnData | None = None, *, target: AnnData | None = None, n_samples: int = 30, key_added: str | None = None, rng: Seed = 0
+    ) -> np.ndarray:
+        """Carry a numeric column of the target's ``.obs``, or an embedding in its ``.obsm``, over to source cells.
+
+        A column is averaged over each cell's samples. Of an embedding a cell gets its most central sample, since an
+        average in a UMAP may lie between clusters. `target` is by default the training cells. Writes the values to
+        ``.obs`` or ``.obsm`` under `key_added`, by default `key` followed by ``_genot``, and returns them.
+        """
+        model, cells, generator = self._solved(), self._source_cells(adata), as_generator(rng)
+        target = self._require_training_cells(self.target, "transfer without target=") if target is None else target
+        (values, is_column), x = transfer.target_values(target, key), self.transform_source(cells)
+        name, n_samples = Keys(key_added or storable_name(f"{key}_genot")).key, as_count(n_samples, "n_samples")
+        draw = lambda rows: model.sample(x[rows], n_samples, generator)  # noqa: E731
+        carried = transfer.carry(draw, len(x), n_samples, self.transform_target(target), values, is_column)
+        slots.write_values(cells, name, carried[:, 0] if is_column else carried)
+        return carried[:, 0] if is_column else carried
+
+    def score_pairs(self, source: AnnData, target: AnnData, *, rng: Seed = 0) -> np.ndarray:
+        """The log density of row i of `target` as the partner of row i of `source`. Nothing is written.
+
+        Higher is likelier. Compare candidates for one source cell, or one target cell's candidates, with each other.
+        """
+        return self._solved().log_prob(self.transform_source(source), self.transform_target(target), rng=rng)
 
     def foscttm(self, source: AnnData, target: AnnData, *, key_added: str = "genot") -> float:
         """Score the prediction where partners are known: row i of `target` is the same cell as row i of `source`.
@@ -194,8 +259,20 @@ class TranslationProblem(Problem):
 
     def _fit(self, options: dict[str, Any], rng: Seed) -> GENOT:
         self._require_training_cells(self.source, "solve")
-        model = GENOT(**self._bridge.complete(options))
-        return model.fit_legs([self._bridge.leg()], rng=rng)
+        bridge, leg = self._bridge, self._bridge.leg()
+        model = GENOT(**bridge.complete(options)).fit_legs([leg], rng=rng)
+        checks = {"coverage": verdict.coverage(model, leg.source.points, leg.target.points)}
+        if bridge.link is not None and not bridge.known.informs:
+            checks |= verdict.cross_validate(bridge.corrected[0], bridge.corrected[1], bridge.link)
+        findings = verdict.judge(checks, model.diagnostics)
+        announce(findings.get("warnings", []))
+        self._findings = findings
+        return model
 
     def _describe(self) -> dict[str, str]:
-        return self._state.lines
+        trusted = self._findings.get("verdict") != "untrusted"
+        text = self._findings.get("verdict_text") if trusted else "This translation cannot be trusted; see the warnings."
+        return self._state.lines | ({"verdict": text} if text else {})
+
+    def _source_cells(self, adata: Any) -> AnnData:
+        return modality(self._cells(adata, self.source), self._settings.get("source_modality"))

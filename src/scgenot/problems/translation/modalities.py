@@ -1,0 +1,35 @@
+"""The two sides of a translation, from two AnnData objects or from one MuData."""
+
+from typing import Any
+
+from anndata import AnnData
+
+from scgenot._messages import examples, not_found
+from scgenot.pp.matrix import Matrix, require_cells
+from scgenot.pp.modality import detect
+
+
+def is_mudata(value: Any) -> bool:
+    """Whether this is a MuData, without importing that library."""
+    return not isinstance(value, AnnData) and hasattr(value, "mod")
+
+
+def modality(cells: Any, name: str | None) -> Any:
+    """The modality `name` of a MuData; anything else as it is."""
+    if not is_mudata(cells):
+        return cells
+    if name not in cells.mod:
+        raise not_found("The modality", name, "the MuData", cells.mod)
+    return cells.mod[name]
+
+
+def two_sides(source: Any, target: Any) -> tuple[AnnData, AnnData, list[Any]]:
+    """The source, the target, and their names if they come from a MuData."""
+    if not is_mudata(source):
+        return require_cells(source, "source"), require_cells(target, "target"), [None, None]
+    if target is None:
+        is_rna = {name: detect(Matrix.choose(cells, label=name)) == "genes" for name, cells in source.mod.items()}
+        target = sorted(is_rna, key=is_rna.__getitem__) if sorted(is_rna.values()) == [False, True] else None
+    if not isinstance(target, tuple | list) or len(target) != 2:
+        raise ValueError(f"Say which two of the modalities {examples(source.mod)} to translate, as in (mdata, ('atac', 'rna')).")
+    return require_cells(modality(source, target[0]), "source"), require_cells(modality(source, target[1]), "target"), list(target)

@@ -1,0 +1,92 @@
+"""What the user already knows about which cells belong together, and which differ only by batch."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from scgenot._labels import as_labels
+from scgenot._messages import examples, not_found
+from scgenot.problems.reference import read_labels
+
+_LEAST_PAIRS = 10
+
+
+@dataclass(frozen=True)
+class Supervision:
+    """Row numbers of known pairs, codes of labels that both sides share, and each side's batches."""
+
+    pairs: np.ndarray | None
+    labels: tuple[np.ndarray, np.ndarray] | None
+    batches: tuple[np.ndarray | None, np.ndarray | None]
+
+    @classmethod
+    def read(cls, source: AnnData, target: AnnData, pairs: Any, label_key: str | None, batch_key: str | None) -> "Supervision":
+        """`label_key` is given only if labels are to be matched."""
+        if batch_key is not None and batch_key not in source.obs and batch_key not in target.obs:
+            raise not_found("The batch_key", batch_key, "the .obs of either side", {*source.obs, *target.obs})
+        batches = [np.asarray(as_labels(side.obs[batch_key]).codes) if batch_key in side.obs else None for side in (source, target)]
+        labels = None if label_key is None else _shared_codes(source, target, label_key)
+        return cls(None if pairs is None or pairs is False else _pairs(source, target, pairs), labels, (batches[0], batches[1]))
+
+    @property
+    def informs(self) -> bool:
+        """Whether it says anything about who belongs to whom."""
+        return self.pairs is not None or self.labels is not None
+
+    def codes(self, side: int, n_cells: int) -> np.ndarray | None:
+        """Labels for the core's penalty. Each known pair is a label of its own."""
+        if self.pairs is None:
+            return None if self.labels is None else self.labels[side]
+        codes = np.full(n_cells, -1)
+        codes[self.pairs[:, side]] = np.arange(len(self.pairs))
+        return codes
+
+    def without_batches(self, points: np.ndarray, side: int) -> np.ndarray:
+        """The coordinates with every batch moved to the common mean."""
+        if (batches := self.batches[side]) is None:
+            return points
+        means = pd.DataFrame(points).groupby(batches).transform("mean").to_numpy()
+        return (points - means + points.mean(axis=0)).astype(np.float32)
+
+    def cross_moments(self, x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
+        """The covariances between both sides' white coordinates that the pairs and the labels imply."""
+        moments = []
+        if self.pairs is not None:
+            moments.append(x[self.pairs[:, 0]].T @ y[self.pairs[:, 1]] / len(self.pairs))
+        if self.labels is not None:
+            left, right = self.labels
+            both = np.intersect1d(left[left >= 0], right)
+            moments.append(sum((left == k).mean() * np.outer(x[left == k].mean(axis=0), y[right == k].mean(axis=0)) for k in both))
+        return moments
+
+
+def _shared_codes(source: AnnData, target: AnnData, key: str) -> tuple[np.ndarray, np.ndarray]:
+    left, right = read_labels(source, key, label="source"), read_labels(target, key, label="target")
+    if len(left.categories.intersection(right.categories)) < 2:
+        raise ValueError(
+            f"match_labels needs two or more labels that both sides have, but the source has {examples(left.categories, 3)} "
+            f"and the target {examples(right.categories, 3)}. Spell them alike."
+        )
+    names = left.categories.union(right.categories)
+    return np.asarray(left.set_categories(names).codes, np.int64), np.asarray(right.set_categories(names).codes, np.int64)
+
+
+def _pairs(source: AnnData, target: AnnData, pairs: Any) -> np.ndarray:
+    table = np.column_stack([source.obs_names.intersection(target.obs_names)] * 2) if pairs is True else np.asarray(pairs)
+    if table.ndim != 2 or table.shape[1] != 2 or len(table) < _LEAST_PAIRS:
+        raise ValueError(
+            f"pairs must give at least {_LEAST_PAIRS} pairs, but gives the shape {table.shape}. Pass rows of a source cell "
+            "and a target cell, by name or by position, or True for cells of the same name."
+        )
+    rows = []
+    for given, cells, label in zip(table.T, (source, target), ("source", "target"), strict=True):
+        if table.dtype.kind not in "iu" and not cells.obs_names.is_unique:
+            raise ValueError(f"The {label}'s cell names repeat, so give pairs by position.")
+        found = given if table.dtype.kind in "iu" else cells.obs_names.get_indexer(given)
+        if (unknown := (found < 0) | (found >= cells.n_obs)).any():
+            raise ValueError(f"pairs names cells that the {label} does not have: {examples(given[unknown])}.")
+        rows.append(found)
+    return np.column_stack(rows)

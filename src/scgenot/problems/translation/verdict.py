@@ -1,0 +1,84 @@
+"""Whether a translation can be trusted, judged from the unpaired data alone."""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from scgenot.core.costs import sq_euclidean, unit_rows
+from scgenot.core.couplings import sinkhorn
+from scgenot.core.model import GENOT
+from scgenot.core.neighbors import nearest
+from scgenot.core.strata import cluster, spread_subset
+from scgenot.pp import shared
+from scgenot.pp.link import Link
+
+_ANCHORS = 1408
+_BLUR = 0.05
+_LEAST_AGREEMENT, _LEAST_SCORE, _LEAST_STABILITY, _LEAST_COVERAGE = 0.08, 3.0, 0.3, 0.8
+
+
+def cross_validate(x: np.ndarray, y: np.ndarray, link: Link) -> dict[str, float]:
+    """Match the cells without some of the shared features, and see whether matched cells agree in those.
+
+    ``agreement`` is the correlation of the held-out features between matched cells, each feature first regressed on its
+    own side's coordinates to take out noise. ``agreement_z`` compares it with that of wrongly paired features.
+    ``stability`` is the correlation between the predictions that different features and starts give.
+    """
+    rng, sides = np.random.default_rng(0), ((x, link.source), (y, link.target))
+    white = [shared.whitening(points[side.rows])(points[side.rows]) for points, side in sides]
+    left, right = (shared.loadings(own, side.values) for own, (_, side) in zip(white, sides, strict=True))
+    rows, columns = (spread_subset(own, _ANCHORS, rng) for own in white)
+    x_white, y_white, y_own = white[0][rows], white[1][columns], y[link.target.rows][columns]
+    n_folds = 2 if len(link.names) >= 100 else 5
+    folds = np.argsort(np.argsort(link.names, kind="stable")) % n_folds
+    a, b = np.full(len(rows), 1 / len(rows)), np.full(len(columns), 1 / len(columns))
+    gain = spread = size = 0.0
+    predictions = []
+    for fold in range(n_folds):
+        held = folds == fold
+        maps = shared.canonical(left[:, ~held] @ right[:, ~held].T)
+        cost = sq_euclidean(unit_rows(x_white @ maps[0]), unit_rows(y_white @ maps[1]))
+        plan = sinkhorn.solve(cost / (cost.mean() or 1.0), a, b, _BLUR, tolerance=1e-2).conditional
+        predictions.append((plan @ y_own - y_own.mean(axis=0)).ravel())
+        own, moved = left[:, held], (x_white.T @ (plan @ y_white) / len(rows)) @ right
+        gain += (own * (moved[:, held] - moved.mean(axis=1, keepdims=True))).sum()
+        spread += (own * (np.atleast_2d(np.cov(moved)) @ own)).sum()
+        size += np.linalg.norm(own) * np.linalg.norm(moved[:, held])
+    stability = np.mean([unit_rows(first) @ unit_rows(second) for first, second in combinations(predictions, 2)])
+    return {"agreement": float(gain / (size or 1)), "agreement_z": float(gain / np.sqrt(spread or 1)), "stability": float(stability)}
+
+
+def coverage(model: GENOT, x: np.ndarray, y: np.ndarray) -> float:
+    """The share of target cells whose cluster gets at least a third of its due of the translated cells."""
+    rng = np.random.default_rng(0)
+    centres, labels = cluster(y[rng.permutation(len(y))[:5000]], int(np.clip(len(y) // 50, 1, 20)), rng)
+    samples = model.sample(x[rng.integers(len(x), size=2048)], 1, rng)[:, 0]
+    due, got = (np.bincount(found, minlength=len(centres)) / len(found) for found in (labels, nearest(samples, centres)[0][:, 0]))
+    return float(due[got >= due / 3].sum())
+
+
+def judge(checks: dict[str, float], diagnostics: dict[str, Any]) -> dict[str, Any]:
+    """The findings: the checks, a ``verdict`` with its reason in words, and a warning if it is against."""
+    faults = []
+    if "agreement" in checks:
+        if checks["agreement"] < _LEAST_AGREEMENT:
+            faults.append(f"matched cells hardly agree in features that were kept out (r = {checks['agreement']:.2f})")
+        if checks["stability"] < _LEAST_STABILITY:
+            faults.append(f"different features give different matches (r = {checks['stability']:.2f})")
+    if diagnostics.get("orientation_ambiguous"):
+        faults.append("different starts give different matches of the same cost")
+    if checks["coverage"] < _LEAST_COVERAGE:
+        faults.append(f"only {checks['coverage']:.0%} of the target is reached")
+    if faults:
+        text = f"This translation cannot be trusted: {'; '.join(faults)}."
+        advice = "Check that both sides hold the same tissue and that their genes match, or add known pairs or labels."
+        return checks | {"verdict": "untrusted", "verdict_text": text, "warnings": [f"{text} {advice}"]}
+    if checks.get("agreement_z", 0) < _LEAST_SCORE:
+        text = "This translation is unchecked: it is stable and covers the target, but too few shared features could test it."
+        return checks | {"verdict": "unchecked", "verdict_text": text}
+    text = (
+        f"This translation can be trusted: shared features that were kept out agree (r = {checks['agreement']:.2f}), "
+        f"it is stable (r = {checks['stability']:.2f}), and it reaches {checks['coverage']:.0%} of the target."
+    )
+    return checks | {"verdict": "trusted", "verdict_text": text}

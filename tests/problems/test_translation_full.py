@@ -1,0 +1,107 @@
+"""Other modalities, supervision, imputation, missing cell types and the verdict."""
+
+import mudata
+import numpy as np
+import pandas as pd
+import pytest
+from anndata import AnnData
+from scipy import sparse
+from sklearn.metrics import roc_auc_score
+
+import scgenot as sg
+from scgenot.pp.link import link_features
+from scgenot.pp.matrix import Matrix
+from tests.helpers import blobs, dense, round_trip
+
+
+def test_the_verdict_tells_real_genes_from_shuffled_ones(translation, multiome, rng):
+    atac, rna, _, _, genes = multiome
+    assert translation.diagnostics["verdict"] == "trusted" and "can be trusted" in repr(translation)
+    rna.var_names = rng.permutation(rna.var_names)
+    with pytest.warns(sg.ScgenotWarning) as caught:
+        problem = sg.tl.translate(atac, rna, genes=genes)
+    assert any("cannot be trusted: matched cells hardly agree" in str(warning.message) for warning in caught)
+    assert atac.uns["genot"]["diagnostics"]["verdict"] == "untrusted" and "cannot be trusted" in repr(problem)
+
+
+def test_imputation(translation, multiome):
+    *_, new_atac, new_rna, _ = multiome
+    logged = np.log1p(new_rna.to_df().div(new_rna.to_df().sum(axis=1), axis=0) * 400)
+    imputed = translation.impute(new_atac).to_df()
+    assert ((imputed - logged) ** 2).mean(axis=None) < 0.85 * logged.var().mean()
+    drawn = translation.impute(new_atac[:2], genes=["Gene5", "gene9"], n_samples=400)
+    assert drawn.var_names.tolist() == ["Gene5", "Gene9"]
+    np.testing.assert_allclose(drawn.X.reshape(2, 400, 2).mean(axis=1), imputed.iloc[:2, [5, 9]], atol=0.1)
+    with pytest.raises(KeyError, match="Did you mean 'Gene5'"):
+        translation.impute(genes=["Gene-5"])
+    with pytest.raises(MemoryError, match="GiB"):
+        translation.impute(n_samples=10**8)
+
+
+def test_transfer_of_a_column_and_of_an_embedding(translation, multiome, tmp_path):
+    _, rna, new_atac, _, _ = multiome
+    rna.obs["glial"] = rna.obs["cell_type"].isin(["Astrocyte", "Microglia"]).astype(float).mask(np.arange(rna.n_obs) < 9)
+    rna.obsm["umap"] = 10.0 * np.column_stack([rna.obs["cell_type"].cat.codes] * 2)
+    translation.transfer("glial", new_atac, target=rna)
+    places = translation.transfer("X_umap", new_atac, target=rna)
+    saved = round_trip(new_atac, tmp_path)
+    assert roc_auc_score(saved.obs["cell_type"].isin(["Astrocyte", "Microglia"]), saved.obs["glial_genot"]) > 0.95
+    assert (saved.obsm["X_umap_genot"] % 10 == 0).all() and (places[:, 0] == 10 * saved.obs["cell_type"].cat.codes).mean() > 0.7
+
+
+def test_true_pairs_have_the_higher_density(translation, multiome):
+    *_, new_atac, new_rna, _ = multiome
+    assert (translation.score_pairs(new_atac, new_rna) > translation.score_pairs(new_atac, new_rna[::-1])).mean() > 0.85
+
+
+def test_mudata_in_the_other_direction(multiome):
+    atac, rna, new_atac, new_rna, genes = multiome
+    with mudata.set_options(pull_on_update=False):
+        both, new = mudata.MuData({"rna": rna, "atac": atac}), mudata.MuData({"rna": new_rna, "atac": new_atac})
+    assert sg.TranslationProblem(both).source is both["atac"]
+    problem = sg.tl.translate(both, ("rna", "atac"), genes=genes)
+    problem.predict(new)
+    assert sg.metrics.foscttm(new["rna"].obsm["X_genot"], problem.transform_target(new)) < 0.12
+
+
+def test_cells_without_a_partner_lose_their_weight(multiome):
+    atac, rna, new_atac, _, genes = multiome
+    problem = sg.tl.translate(atac, rna[rna.obs["cell_type"] != "Astrocyte"].copy(), genes=genes, tau_a=0.9)
+    problem.predict(new_atac)
+    assert roc_auc_score(new_atac.obs["cell_type"] == "Astrocyte", -new_atac.obs["genot_growth"]) > 0.85
+
+
+@pytest.mark.parametrize("hint", ["names", "positions", "labels"])
+def test_supervision_orients_a_symmetric_shape(hint, rng):
+    # Four equal clusters on a square: shape alone cannot say which is which.
+    corners = np.array([[0, 0], [3, 0], [3, 3], [0, 3]])
+    (x, labels), y = blobs(corners, 80, rng), blobs(corners[::-1], 80, rng)[0]
+    known = np.arange(320) % 8 == 0
+    source = AnnData(x, obs=pd.DataFrame({"kind": np.where(known, labels, np.nan)}, [f"c{i}" for i in range(320)]))
+    target = AnnData(y, obs=pd.DataFrame({"kind": labels}, [f"{'c' if k else 'd'}{i}" for i, k in enumerate(known)]))
+    options = {"names": {"pairs": True}, "positions": {"pairs": np.column_stack([np.flatnonzero(known)] * 2)}}
+    problem = sg.tl.translate(source, target, label_key="kind", **options.get(hint, {"match_labels": True}))
+    assert sg.metrics.label_accuracy(source.obs["genot_label"][~known], labels[~known]) > 0.95
+    assert problem.diagnostics["verdict"] == "unchecked"
+
+
+def test_batches_are_removed_before_matching(rng):
+    (x, labels), y = blobs([[0, 0], [2, 0]], 160, rng), blobs([[0, 0], [2, 0]], 160, rng)[0]
+    batch = np.arange(320) % 2
+    source = AnnData(x + np.outer(batch, [5, 0]), obs=pd.DataFrame({"run": batch}, map(str, range(320))))
+    target = AnnData(y, obs=pd.DataFrame({"kind": labels}, map(str, range(320))))
+    source.obsm["joint"], target.obsm["joint"] = source.X, target.X
+    sg.tl.translate(source, target, shared_rep="joint", label_key="kind", batch_key="run", alpha=0)
+    assert sg.metrics.label_accuracy(source.obs["genot_label"], labels) > 0.95
+
+
+def test_antibodies_meet_their_genes_as_centred_log_ratios(rng):
+    antibodies = ["CD3_TotalSeqB", "CD20", "HLA-DR", "adt_CD56", "CD4", "Hu.CD16", "IgG1_control"]
+    panel = AnnData(sparse.csr_matrix(rng.poisson(30, (40, 7)).astype("float32")), var=pd.DataFrame(index=antibodies))
+    genes = ["ACTB", "CD4", "NCAM1", "HLA-DRA", "MS4A1", "CD3D", "FCGR3A", *(f"G{i}" for i in range(20))]
+    rna = AnnData(rng.poisson(3, (50, 27)).astype("float32"), var=pd.DataFrame(index=genes))
+    link = link_features(Matrix(panel), Matrix(rna), None)
+    assert link.names.tolist() == ["CD3D", "MS4A1", "HLA-DRA", "NCAM1", "CD4", "FCGR3A"]
+    logged = np.log1p(dense(panel.X))
+    np.testing.assert_allclose(dense(link.source.values), (logged - logged.mean(axis=1, keepdims=True))[:, :6], atol=1e-5)
+    np.testing.assert_array_equal(dense(link_features(Matrix(rna), Matrix(panel), None).target.raw), dense(link.source.raw))
