@@ -38,7 +38,10 @@ def kang() -> None:
 def kang_left_out() -> None:
     cells, rows = sg.read(data("perturbation/kang2018_ifnb.h5ad")), []
     treated = (cells.obs["perturbation"] != "control").to_numpy()
-    cases = [("cell_type", name, {"label_key": "cell_type", "match_labels": True}) for name in ("B cells", "CD14+ Monocytes", "CD4 T cells")]
+    cases = [
+        ("cell_type", name, {"label_key": "cell_type", "match_labels": True})
+        for name in ("B cells", "CD14+ Monocytes", "CD4 T cells")
+    ]
     for key, name, options in [*cases, *(("donor", name, {"group_key": "donor"}) for name in ("1015", "1488"))]:
         own = (cells.obs[key] == name).to_numpy()
         training, row = cells[~(own & treated)], [f"{key.replace('_', ' ')} {name}"]
@@ -47,7 +50,11 @@ def kang_left_out() -> None:
             scores = problem.evaluate(cells[own], key_added=None).scores["energy_distance"].droplevel(0)
             row.append(f"{scores['scgenot']:.2f}")
         rows.append([*row, f"{scores['mean shift']:.2f}", f"{scores['no change']:.2f}"])
-    write_table("kang_left_out", ["treated cells left out", "scgenot, told", "scgenot, not told", "mean shift", "no change"], rows)
+    write_table(
+        "kang_left_out",
+        ["treated cells left out", "scgenot, told", "scgenot, not told", "mean shift", "no change"],
+        rows,
+    )
 
 
 def bodenmiller() -> None:
@@ -77,9 +84,15 @@ def crispr_fit() -> dict[str, Any]:
 
 def papalexi() -> None:
     result = isolated(crispr_fit)
-    table, methods = pd.DataFrame(result["table"]).T, ["scgenot", "no change", "mean shift", "discrete plan + regression"]
+    table, methods = (
+        pd.DataFrame(result["table"]).T,
+        ["scgenot", "no change", "mean shift", "discrete plan + regression"],
+    )
     found = table["detected"].astype(bool)
-    rows = [[name, row["n_cells"], f"{row['effect']:.2f}", *(f"{row[m]:.3f}" for m in methods)] for name, row in table[found].iterrows()]
+    rows = [
+        [name, row["n_cells"], f"{row['effect']:.2f}", *(f"{row[m]:.3f}" for m in methods)]
+        for name, row in table[found].iterrows()
+    ]
     rows.append([f"the other {(~found).sum()}, mean", "", "0", *(f"{table[m][~found].mean():.3f}" for m in methods)])
     write_table("papalexi", [f"knock-out (one fit, {result['seconds']:.0f} s)", "cells", "effect", *methods], rows)
 
@@ -88,7 +101,10 @@ def large_screen() -> dict[str, float]:
     cells = sg.datasets.simulate_screen(300_000, n_drugs=163, doses=(0.01, 0.1, 1, 10))
     watch = Stopwatch()
     problem = sg.tl.perturb(cells, "drug", "DMSO", dose_key="dose", label_key="cell_type")
-    seconds, table = watch(), problem.rank_perturbations().merge(cells.uns["true_effects"].rename(columns={"drug": "perturbation"}))
+    seconds, table = (
+        watch(),
+        problem.rank_perturbations().merge(cells.uns["true_effects"].rename(columns={"drug": "perturbation"})),
+    )
     test = sg.datasets.simulate_screen(30_000, n_drugs=12, doses=(1, 10), rng=1)
     scores = problem.evaluate(test, key_added=None).scores["energy_distance"].unstack().mean()
     ranks = table["effect"].corr(table["shift"], method="spearman")
@@ -120,19 +136,32 @@ def intervals() -> None:
     means = by_type.mul(by_type.index.get_level_values(2).map(shares), axis=0).groupby(level=[0, 1], dropna=False).sum()
     paired, rows = sg.datasets.simulate_screen(24_000, n_drugs=24, doses=(1, 3, 10), untreated_layer=True, rng=2), []
     seen = [f"drug {i + 1}" for i in range(21)]
-    for name, drugs, doses in (("measured", seen, (1, 10)), ("a dose in between", seen, (3,)), ("unseen drugs", unseen, (1, 10))):
+    for name, drugs, doses in (
+        ("measured", seen, (1, 10)),
+        ("a dose in between", seen, (3,)),
+        ("unseen drugs", unseen, (1, 10)),
+    ):
         genes, single, errors = [], [], []
         for drug, dose in ((drug, dose) for drug in drugs for dose in doses):
-            table, real = problem.gene_changes(drug, dose=dose), (means.loc[drug, dose] - means.loc["DMSO"].iloc[0]).to_numpy()
+            table, real = (
+                problem.gene_changes(drug, dose=dose),
+                (means.loc[drug, dose] - means.loc["DMSO"].iloc[0]).to_numpy(),
+            )
             genes.append(((table["lower"] <= real) & (real <= table["upper"])).mean())
             errors.append([((table["change"] - real) ** 2).mean(), (real**2).mean()])
             own = paired[(paired.obs["drug"] == drug) & (paired.obs["dose"] == dose)][:100].copy()
             after, own.X = problem.transform(own), own.layers["untreated"]
-            low, high = np.quantile(problem.sample(own, n_samples=100, perturbation=drug, dose=dose), [0.05, 0.95], axis=1)
+            low, high = np.quantile(
+                problem.sample(own, n_samples=100, perturbation=drug, dose=dose), [0.05, 0.95], axis=1
+            )
             single += [((low <= after) & (after <= high)).mean()] if (high > low).any() else []
         ours, blind = np.sqrt(np.mean(errors, axis=0))
         rows.append([name, f"{np.mean(genes):.0%}", f"{np.mean(single):.0%}", f"{ours:.3f}", f"{blind:.3f}"])
-    write_table("intervals", ["conditions", "genes' mean changes held", "single cells held", "RMS error of changes", "no change"], rows)
+    write_table(
+        "intervals",
+        ["conditions", "genes' mean changes held", "single cells held", "RMS error of changes", "no change"],
+        rows,
+    )
 
 
 if __name__ == "__main__":

@@ -13,7 +13,11 @@ import scgenot as sg
 from benchmarks.common import Stopwatch, data, isolated, peer, quiet, write_table
 
 FATES = ["Neutrophil", "Monocyte"]
-VARIANTS = {"scgenot": {}, "scgenot, geodesic": {"cost": "geodesic"}, "scgenot, squared distance": {"cost": "sq_euclidean"}}
+VARIANTS = {
+    "scgenot": {},
+    "scgenot, geodesic": {"cost": "geodesic"},
+    "scgenot, squared distance": {"cost": "sq_euclidean"},
+}
 
 
 def bias(shares: Any) -> np.ndarray:
@@ -43,7 +47,9 @@ def larry() -> None:
     plan = peer("moscot", "temporal", x=cells.X, times=cells.obs["time"].to_numpy())["plan0"]
     rest = peer("moscot", "temporal", x=cells.X[~scored], times=cells.obs["time"].to_numpy()[~scored])["plan0"]
     near = np.argsort(cdist(cells.X[scored], cells.X[early & ~scored]), axis=1)[:, :15]
-    rows.append(["moscot", correlation(plan[scored[early]] @ one_hot), correlation((rest @ one_hot)[near].mean(axis=1))])
+    rows.append(
+        ["moscot", correlation(plan[scored[early]] @ one_hot), correlation((rest @ one_hot)[near].mean(axis=1))]
+    )
     blind = one_hot[np.random.default_rng(0).integers(late.sum(), size=(scored.sum(), 30))].mean(axis=1)
     rows.append(["independent coupling", *[correlation(blind)] * 2])
     write_table("larry", ["method", f"r, the {scored.sum()} scored cells in the fit", "r, those cells kept out"], rows)
@@ -56,10 +62,17 @@ def embryoid() -> None:
     for time in (1, 2, 3):
         before, real, after = (z[times == time + offset] for offset in (-1, 0, 1))
         problem = sg.TemporalProblem(cells[times != time]).prepare("time", use_rep="X_white")
-        guesses = {name: problem.solve(**options).interpolate(time, n_cells=550).obsm["X_genot"] for name, options in VARIANTS.items()}
-        plan = peer("moscot", "temporal", x=z[times != time], times=times[times != time])[f"plan{time - 1}"].astype(float)
+        guesses = {
+            name: problem.solve(**options).interpolate(time, n_cells=550).obsm["X_genot"]
+            for name, options in VARIANTS.items()
+        }
+        plan = peer("moscot", "temporal", x=z[times != time], times=times[times != time])[f"plan{time - 1}"].astype(
+            float
+        )
         guesses["moscot"] = (before + after[[rng.choice(len(row), p=row / row.sum()) for row in plan]]) / 2
-        guesses["midpoint of the exact plan"] = (before + after[linear_sum_assignment(cdist(before, after) ** 2)[1]]) / 2
+        guesses["midpoint of the exact plan"] = (
+            before + after[linear_sum_assignment(cdist(before, after) ** 2)[1]]
+        ) / 2
         guesses["independent coupling"] = (before + rng.permutation(after)) / 2
         for name, guess in guesses.items():
             scores.setdefault(name, []).append(sg.metrics.wasserstein(guess, real))
@@ -70,16 +83,28 @@ def embryoid() -> None:
 def simulation() -> None:
     cells = sg.datasets.simulate_time_course(5000)
     training, new = cells[np.arange(5000) % 5 > 0].copy(), cells[::5].copy()
-    early, allowed, terminal = new.obs["true_growth"].notna(), new.uns["allowed_transitions"], new.uns["terminal_states"]
+    early, allowed, terminal = (
+        new.obs["true_growth"].notna(),
+        new.uns["allowed_transitions"],
+        new.uns["terminal_states"],
+    )
     problem, rows = sg.TemporalProblem(training).prepare("day", label_key="cell_type"), []
     truth = new.obsm["true_fates"][early]
-    for name, options in VARIANTS.items():
-        problem.solve(**options).predict(new)
+    for name in ("scgenot", "scgenot, squared distance"):
+        problem.solve(**VARIANTS[name]).predict(new)
         growth = stats.spearmanr(new.obs["genot_growth"][early], new.obs["true_growth"][early]).statistic
+        undecided, spread = truth.max(axis=1) < 0.7, new.obs["genot_uncertainty"][early]
         fates = problem.fate_probabilities(adata=new).reindex(columns=truth.columns, fill_value=0)[early]
-        scores = growth, (fates - truth).abs().sum(axis=1).mean() / 2, problem.ct_error(allowed, adata=new), problem.tsi(terminal, adata=new)
-        rows.append([name + f" ({problem.params['cost']})" * (name == "scgenot"), *(f"{score:.3f}" for score in scores)])
-    print(rows, flush=True)
+        scores = (
+            growth,
+            spread[undecided].mean() / spread[~undecided].mean(),
+            (fates - truth).abs().sum(axis=1).mean() / 2,
+            problem.ct_error(allowed, adata=new),
+            problem.tsi(terminal, adata=new),
+        )
+        rows.append(
+            [name + f" ({problem.params['cost']})" * (name == "scgenot"), *(f"{score:.3f}" for score in scores)]
+        )
     # The discrete methods have no unseen cells, so they are fitted on the scored cells themselves.
     times, labels = new.obs["day"].to_numpy(), new.obs["cell_type"]
     plans = peer("moscot", "temporal", x=problem.transform(new), times=times)
@@ -93,10 +118,29 @@ def simulation() -> None:
         fates = one_hot.to_numpy().copy()
         for source in members[-2::-1]:
             fates[source] = forward[source] @ fates
-        error = sg.metrics.ct_error(pd.DataFrame(forward @ one_hot.to_numpy(), columns=one_hot.columns)[early.to_numpy()], labels[early], allowed)
-        tsi = sg.metrics.tsi(sparse.csr_matrix(chain.multiply(times[:, None] == times) + 0.8 * forward), labels, terminal)
-        rows.append([name, "none", f"{np.abs(fates[early] - truth).sum(axis=1).mean() / 2:.3f}", f"{error:.3f}", f"{tsi:.3f}"])
-    write_table("branching", ["method", "growth, Spearman", "fates, total variation", "CT error", "TSI"], rows)
+        error = sg.metrics.ct_error(
+            pd.DataFrame(forward @ one_hot.to_numpy(), columns=one_hot.columns)[early.to_numpy()],
+            labels[early],
+            allowed,
+        )
+        tsi = sg.metrics.tsi(
+            sparse.csr_matrix(chain.multiply(times[:, None] == times) + 0.8 * forward), labels, terminal
+        )
+        rows.append(
+            [name, "", "", f"{np.abs(fates[early] - truth).sum(axis=1).mean() / 2:.3f}", f"{error:.3f}", f"{tsi:.3f}"]
+        )
+    write_table(
+        "branching",
+        [
+            "method",
+            "growth, Spearman",
+            "uncertainty, undecided over decided cells",
+            "fates, total variation",
+            "CT error",
+            "TSI",
+        ],
+        rows,
+    )
 
 
 def spring() -> dict[str, float]:
@@ -107,7 +151,11 @@ def spring() -> dict[str, float]:
 
 def large() -> None:
     result = isolated(spring)
-    write_table("spring", ["cells", "time", "peak memory"], [["130,887", f"{result['seconds']:.0f} s", f"{result['gib']:.1f} GiB"]])
+    write_table(
+        "spring",
+        ["cells", "time", "peak memory"],
+        [["130,887", f"{result['seconds']:.0f} s", f"{result['gib']:.1f} GiB"]],
+    )
 
 
 if __name__ == "__main__":

@@ -30,7 +30,12 @@ def ours(**options: Any) -> dict[str, Any]:
     seconds, scores = watch(), problem.evaluate(new_atac, new_rna).to_dict("index")
     wrong = new_atac.obs["genot_label"].astype(str) != new_atac.obs["cell_type"].astype(str)
     ranking = roc_auc_score(wrong, 1 - new_atac.obs["genot_confidence"])
-    return {"seconds": seconds, "scores": scores, "confidence": new_atac.obs["genot_confidence"].mean(), "auroc": ranking}
+    return {
+        "seconds": seconds,
+        "scores": scores,
+        "confidence": new_atac.obs["genot_confidence"].mean(),
+        "auroc": ranking,
+    }
 
 
 def moscot() -> list[str]:
@@ -43,13 +48,26 @@ def moscot() -> list[str]:
     plan = result["plan"] / result["plan"].sum(axis=1, keepdims=True)
     predicted = LinearRegression().fit(x, plan @ y).predict(space.source_rep.transform(new_atac))
     labels = sg.metrics.label_probabilities(predicted[:, None], y, rna.obs["cell_type"]).idxmax(axis=1)
-    scores = sg.metrics.foscttm(predicted, space.target_rep.transform(new_rna)), sg.metrics.label_accuracy(labels, new_atac.obs["cell_type"])
-    return ["moscot, fused + regression", *(f"{score:.3f}" for score in scores), "", f"{seconds + result['seconds']:.0f} s", ""]
+    scores = (
+        sg.metrics.foscttm(predicted, space.target_rep.transform(new_rna)),
+        sg.metrics.label_accuracy(labels, new_atac.obs["cell_type"]),
+    )
+    return [
+        "moscot, fused + regression",
+        *(f"{score:.3f}" for score in scores),
+        "",
+        f"{seconds + result['seconds']:.0f} s",
+        "",
+    ]
 
 
 def scored(name: str, result: dict[str, Any], method: str = "scgenot") -> list[str]:
     own = [f"{result['confidence']:.3f}", f"{result['seconds']:.0f} s", f"{result['gib']:.1f} GiB"]
-    return [name, *(f"{score:.3f}" for score in result["scores"][method].values()), *(own if method == "scgenot" else [""] * 3)]
+    return [
+        name,
+        *(f"{score:.3f}" for score in result["scores"][method].values()),
+        *(own if method == "scgenot" else [""] * 3),
+    ]
 
 
 HEADER = ["method", "FOSCTTM", "label accuracy", "mean confidence", "time", "peak memory"]
@@ -71,12 +89,22 @@ def missing() -> None:
     for name in ("L2/3", "L4/5", "L6"):
         problem = sg.TranslationProblem(atac, rna[rna.obs["cell_type"] != name]).prepare(genes=genes())
         orphan = (new_atac.obs["cell_type"] == name).to_numpy()
-        balanced = problem.solve().evaluate(new_atac[~orphan], new_rna[~orphan])["foscttm"]
-        unbalanced = problem.solve(tau_a=0.9).evaluate(new_atac[~orphan], new_rna[~orphan])["foscttm"]
+        balanced = problem.solve().evaluate(new_atac[~orphan], new_rna[~orphan], key_added=None)["foscttm"]
+        unbalanced = problem.solve(tau_a=0.7).evaluate(new_atac[~orphan], new_rna[~orphan], key_added=None)["foscttm"]
         problem.predict(new_atac)
-        scores = unbalanced.iloc[0], balanced.iloc[0], unbalanced.iloc[1], balanced.iloc[1], roc_auc_score(orphan, -new_atac.obs["genot_growth"])
+        scores = (
+            unbalanced.iloc[0],
+            balanced.iloc[0],
+            unbalanced.iloc[1],
+            balanced.iloc[1],
+            roc_auc_score(orphan, -new_atac.obs["genot_growth"]),
+        )
         rows.append([name, *(f"{score:.3f}" for score in scores)])
-    write_table("missing_type", ["removed", "`tau_a=0.9`", "balanced", "discrete, `tau_a=0.9`", "discrete, balanced", "AUROC of η"], rows)
+    write_table(
+        "missing_type",
+        ["removed", "`tau_a=0.7`", "balanced", "discrete, `tau_a=0.7`", "discrete, balanced", "AUROC of η"],
+        rows,
+    )
 
 
 def proteins() -> None:
@@ -94,7 +122,11 @@ def verdicts() -> None:
     (atac, rna, _, _), rows = split(), []
     shuffled = rna.copy()
     shuffled.var_names = np.random.default_rng(0).permutation(rna.var_names)
-    others = {"its own RNA": rna, "shuffled gene names": shuffled, "human blood": sg.read(data("perturbation/kang2018_ifnb.h5ad"))}
+    others = {
+        "its own RNA": rna,
+        "shuffled gene names": shuffled,
+        "human blood": sg.read(data("perturbation/kang2018_ifnb.h5ad")),
+    }
     others["mouse reprogramming"] = sg.read(data("temporal/reprogramming_schiebinger2019.h5ad"))
     for name, target in others.items():
         found = sg.TranslationProblem(atac, target).prepare(genes=genes()).solve().diagnostics

@@ -9,7 +9,7 @@ import scgenot as sg
 
 SOURCE = Path(sg.__file__).parent
 # A layer may import only from those before it. Modules that start with an underscore come first.
-LAYERS = ["core", "pp", "metrics", "io", "datasets", "pl", "problems", "tl", "cli"]
+LAYERS = ["core", "pp", "metrics", "io", "datasets", "pl", "problems", "tl", "distributed", "cli"]
 FILES = [path for path in sorted(SOURCE.rglob("*.py")) if path.parent != SOURCE or not path.name.startswith("__")]
 
 
@@ -23,7 +23,7 @@ def imports(path):
 
 
 def rank(name):
-    return -1 if name.startswith("_") else LAYERS.index(name)
+    return -1 if name.startswith("_") else LAYERS.index(name.removesuffix(".py"))
 
 
 def test_imports_flow_one_way():

@@ -8,23 +8,35 @@ import numpy as np
 STARTED = time.perf_counter()
 
 
-def temporal(x: np.ndarray, times: np.ndarray) -> dict[str, np.ndarray]:
+def temporal(x: np.ndarray, times: np.ndarray, **options: float) -> dict[str, np.ndarray]:
     from anndata import AnnData
     from moscot.problems.time import TemporalProblem
 
     cells = AnnData(x, obsm={"X_rep": x})
     cells.obs["time"] = times
     cells.obs["time"] = cells.obs["time"].astype("category")
-    problem = TemporalProblem(cells).prepare("time", joint_attr="X_rep").solve()
-    return {f"plan{i}": np.asarray(problem.solutions[key].transport_matrix) for i, key in enumerate(sorted(problem.solutions))}
+    problem = TemporalProblem(cells).prepare("time", joint_attr="X_rep").solve(**options)
+    return {
+        f"plan{i}": np.asarray(problem.solutions[key].transport_matrix)
+        for i, key in enumerate(sorted(problem.solutions))
+    }
+
+
+def gaussians(x: np.ndarray, y: np.ndarray, epsilon: np.ndarray) -> dict[str, np.ndarray]:
+    times = np.repeat([0.0, 1.0], [len(x), len(y)])
+    return {"plan": temporal(np.vstack([x, y]), times, epsilon=float(epsilon), scale_cost=1.0)["plan0"]}
 
 
 def translation(x: np.ndarray, y: np.ndarray, x_shared: np.ndarray, y_shared: np.ndarray) -> dict[str, np.ndarray]:
     from anndata import AnnData
     from moscot.problems.cross_modality import TranslationProblem
 
-    source, target = (AnnData(own, obsm={"own": own, "shared": shared}) for own, shared in ((x, x_shared), (y, y_shared)))
-    problem = TranslationProblem(source, target).prepare(src_attr="own", tgt_attr="own", joint_attr="shared").solve(alpha=0.5)
+    source, target = (
+        AnnData(own, obsm={"own": own, "shared": shared}) for own, shared in ((x, x_shared), (y, y_shared))
+    )
+    problem = (
+        TranslationProblem(source, target).prepare(src_attr="own", tgt_attr="own", joint_attr="shared").solve(alpha=0.5)
+    )
     return {"plan": np.asarray(problem.solutions["src", "tgt"].transport_matrix)}
 
 

@@ -7,10 +7,12 @@ from scgenot._messages import ConvergenceError, NotFittedError, NotFoundError, S
 from scgenot._version import __version__
 
 if TYPE_CHECKING:
-    from scgenot import datasets, metrics, pl, pp, tl
+    from scgenot import datasets, distributed, metrics, pl, pp, tl
     from scgenot.core.model import GENOT
     from scgenot.io.data import read
+    from scgenot.io.tables import read_table, write_table
     from scgenot.problems.perturbation.problem import PerturbationProblem
+    from scgenot.problems.storage import load, save
     from scgenot.problems.temporal.problem import TemporalProblem
     from scgenot.problems.translation.problem import TranslationProblem
 
@@ -25,18 +27,27 @@ __all__ = [
     "TranslationProblem",
     "__version__",
     "datasets",
+    "distributed",
+    "load",
     "metrics",
     "pl",
     "pp",
     "read",
+    "read_table",
+    "save",
     "tl",
+    "write_table",
 ]
 
 # JAX and anndata take seconds to import, so every name loads on first use.
-_NAMESPACES = ("datasets", "metrics", "pl", "pp", "tl")
+_NAMESPACES = ("datasets", "distributed", "metrics", "pl", "pp", "tl")
 _HOMES = {
     "GENOT": "core.model",
     "read": "io.data",
+    "read_table": "io.tables",
+    "write_table": "io.tables",
+    "load": "problems.storage",
+    "save": "problems.storage",
     "PerturbationProblem": "problems.perturbation.problem",
     "TemporalProblem": "problems.temporal.problem",
     "TranslationProblem": "problems.translation.problem",

@@ -1,6 +1,7 @@
 """Labels as text, whatever type the user's column has."""
 
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,13 @@ def label_text(value: Any) -> str:
     if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral) and float(value).is_integer():
         return str(int(float(value)))
     return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def respell(name: Any, known: Iterable[str]) -> str:
+    """A label from a table as `known` spells it, if the two differ only in letter case."""
+    text = label_text(name)
+    same = [other for other in known if other.casefold() == text.casefold()]
+    return same[0] if len(same) == 1 else text
 
 
 def as_labels(values: Any) -> pd.Categorical:

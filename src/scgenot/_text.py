@@ -76,9 +76,7 @@ def _encoding(stream: IO[bytes], name: str) -> str:
             decoder.decode(block)
         decoder.decode(b"", final=True)
     except UnicodeDecodeError:
-        warn(
-            f"{name} is not UTF-8, so it was read as Windows-1252. If accents look wrong, name its --encoding."
-        )
+        warn(f"{name} is not UTF-8, so it was read as Windows-1252. If accents look wrong, name its --encoding.")
         return "cp1252"
     return "utf-8"
 

@@ -52,7 +52,9 @@ def test_temporal(time_course, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     time_course[:1300].write_h5ad("cells.h5ad")
     (tmp_path / "allowed.csv").write_text("from,to\nProgenitor,Alpha\nProgenitor,Intermediate\nIntermediate,Beta\n")
-    assert main("temporal cells.h5ad --time-key day --label-key cell_type --allowed allowed.csv -o out.h5ad".split()) == 0
+    assert (
+        main("temporal cells.h5ad --time-key day --label-key cell_type --allowed allowed.csv -o out.h5ad".split()) == 0
+    )
     result = sg.read("out.h5ad")
     assert 0 < result.uns["genot"]["metrics"]["ct_error"] < 0.3
     assert list(result.uns["genot"]["transitions"]) == ["0 to 2", "2 to 3.5", "3.5 to 5"]
@@ -62,6 +64,16 @@ def test_temporal(time_course, tmp_path, monkeypatch):
 def test_perturb(screen, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     screen[screen.obs["drug"].isin(["DMSO", "drug 1"])].copy().write_h5ad("cells.h5ad")
-    assert main("perturb cells.h5ad --perturbation-key drug --control DMSO --dose-key dose --dose 2 -o out.h5ad".split()) == 0
+    assert (
+        main("perturb cells.h5ad --perturbation-key drug --control DMSO --dose-key dose --dose 2 -o out.h5ad".split())
+        == 0
+    )
     record = sg.read("out.h5ad").uns["genot"]
     assert (record["params"]["dose"], record["effects"].index[0]) == (2, "drug 1 at 10")
+
+
+def test_predict_from_a_saved_model_and_a_text_file(translation, multiome, files):
+    translation.save("model.h5")
+    multiome[2].to_df().T.to_csv("new.tsv", sep="\t")
+    assert main("predict model.h5 new.tsv -o out.h5ad --table out.csv".split()) == 0
+    assert sg.metrics.label_accuracy(sg.read_table("out.csv")["genot_label"], multiome[2].obs["cell_type"]) > 0.75

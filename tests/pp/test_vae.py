@@ -34,6 +34,8 @@ def test_a_users_model_encodes_and_decodes_as_it_does_itself(time_course):
     rep = sg.pp.fit_representation(time_course, model)
     latent = rep.transform(time_course[:400, ::-1])
     np.testing.assert_allclose(latent, model.get_latent_representation(), atol=1e-3)
-    expected = model.module.decoder("gene", torch.tensor(latent), torch.zeros(400, 1), torch.zeros(400, 1, dtype=torch.long))[0]
+    expected = model.module.decoder(
+        "gene", torch.tensor(latent), torch.zeros(400, 1), torch.zeros(400, 1, dtype=torch.long)
+    )[0]
     np.testing.assert_allclose(rep.shares(latent) / rep.share, expected.detach().numpy(), atol=1e-5)
     assert sg.TemporalProblem(time_course).prepare("day", use_rep=model).transform(time_course).shape == (1600, 10)

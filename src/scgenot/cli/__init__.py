@@ -1,17 +1,20 @@
 """The ``scgenot`` command."""
 
+import contextlib
 import logging
+import os
 import signal
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 from scgenot._messages import ScgenotWarning, logger
 from scgenot.cli.arguments import build_parser
 
-_USER_ERRORS = (ValueError, KeyError, TypeError, OSError, MemoryError, ImportError)
+_USER_ERRORS = (ValueError, KeyError, TypeError, OSError, MemoryError, ImportError, RuntimeError)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -24,6 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", ScgenotWarning)
             warnings.showwarning = _show_warning
+            _set_up_jax(arguments)
             module, _, function = arguments.run.partition(":")
             getattr(import_module(f"scgenot.cli.{module}"), function)(arguments)
     except KeyboardInterrupt:
@@ -34,11 +38,35 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         message = error.strerror if isinstance(error, OSError) and error.strerror and not error.filename else error
         print(f"scgenot: error: {' '.join(str(message).split())}", file=sys.stderr)
+        if getattr(arguments, "coordinator", None):
+            print(
+                "scgenot: this process stops; if another one died, its own messages say why.",
+                file=sys.stderr,
+                flush=True,
+            )
+            # An orderly exit would wait for the other processes.
+            os._exit(1)
         return 1
     finally:
         logger.setLevel(level)
         signal.signal(signal.SIGTERM, handler)
     return 0
+
+
+def _set_up_jax(arguments: Any) -> None:
+    """Keep compiled code between runs, and join the other processes if there are any."""
+    if "jax" not in sys.modules:
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "scgenot" / "jax"
+        with contextlib.suppress(OSError):
+            cache.mkdir(parents=True, exist_ok=True, mode=0o700)
+            os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
+            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    if getattr(arguments, "coordinator", None):
+        import_module("scgenot.distributed").initialize(
+            arguments.coordinator, arguments.n_processes, arguments.process_id, timeout=arguments.timeout
+        )
+    elif getattr(arguments, "n_processes", 1) > 1:
+        raise ValueError("--n-processes needs --coordinator, the address of process 0.")
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

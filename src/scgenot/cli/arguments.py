@@ -36,26 +36,38 @@ def build_parser() -> argparse.ArgumentParser:
     _options(translate, genes="a GTF, GFF3 or BED file of genes", label_key="the target's column of labels to predict")
     _options(translate, batch_key="a column of batches, on either side")
     _options(translate, source_rep=_REP, target_rep=_REP, shared_rep=_REP)
-    _fit_flags(translate)
+    _fit_flags(translate, "source-", "target-")
 
     temporal = _command(commands, "temporal", "jobs:temporal", "find descendants and growth in a time course")
-    temporal.add_argument("cells", help="the cells of all time points")
+    temporal.add_argument("data", help="the cells of all time points")
     temporal.add_argument("--time-key", required=True, help="the column of times")
     temporal.add_argument("--allowed", metavar="TABLE", help="allowed transitions (from, to), to score the CT error")
     _options(temporal, label_key="the column of labels to predict", use_rep=_REP)
     _options(temporal, growth_key="a column of prior growth factors", growth_genes="human or mouse, for a growth prior")
     _options(temporal, spatial_key="positions in .obsm", lineage_key="barcodes in .obsm, or a column of clones")
-    _fit_flags(temporal)
+    _fit_flags(temporal, "")
 
     perturb = _command(commands, "perturb", "jobs:perturb", "predict each control cell's response to treatments")
-    perturb.add_argument("cells", help="control cells and treated cells")
+    perturb.add_argument("data", help="control cells and treated cells")
     perturb.add_argument("--perturbation-key", required=True, help="the column of treatments")
     perturb.add_argument("--control", required=True, help="the name of the control in that column")
     perturb.add_argument("--descriptors", metavar="TABLE", help="perturbations by their properties")
     _options(perturb, dose_key="the column of doses", group_key="the column of donors, lines or plates")
     _options(perturb, label_key="the column of labels to predict", use_rep=_REP)
     _options(perturb, perturbation="the one to predict (the strongest)", dose="its dose (the highest)")
-    _fit_flags(perturb)
+    _fit_flags(perturb, "")
+
+    predict = _command(commands, "predict", "jobs:predict", "apply a saved model to new cells")
+    predict.add_argument("saved", metavar="model", help="a file from --model or problem.save")
+    predict.add_argument("data", help="the new cells, as raw as the training cells were")
+    _options(predict, source="a time course's starting time", target="its end")
+    _options(predict, perturbation="the one to predict (the strongest)", dose="its dose (the highest)")
+    _file_flags(predict, "")
+
+    report = _command(commands, "report", "jobs:report", "write an HTML report of results or of a saved model")
+    report.add_argument("results", help="an .h5ad file that scgenot wrote, or a saved model")
+    report.add_argument("-o", "--output", "--out", required=True, help="the .html file to write")
+    report.add_argument("--key", default="genot", help="the prefix of the results (%(default)s)")
     return parser
 
 
@@ -78,15 +90,40 @@ def _options(command: Any, kind: type = str, /, **helps: str) -> None:
         command.add_argument(f"--{name.replace('_', '-')}", action=_Option, type=kind, metavar=metavar, help=text)
 
 
-def _fit_flags(command: argparse.ArgumentParser) -> None:
-    command.add_argument("-o", "--output", "--out", required=True, help="the .h5ad file to write")
-    _options(command, key_added="the prefix of the results (genot)")
-    _options(command, int, n_samples="samples drawn for each cell (30)")
+def _file_flags(command: argparse.ArgumentParser, *inputs: str) -> None:
+    reading = command.add_argument_group("input")
+    for prefix in inputs:
+        reading.add_argument(f"--{prefix}obs", metavar="TABLE", help="cell metadata, with cell names first")
+        reading.add_argument(
+            f"--{prefix}modality", metavar="NAME", help="one modality of the file: rna, atac, adt, ..."
+        )
+    reading.add_argument("--cells", choices=("rows", "columns"), help="where a text matrix has its cells")
+    reading.add_argument("--encoding", help="of text files, if it is not detected")
+    reading.add_argument("--separator", "--sep", help="of text files, if it is not detected")
+    reading.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark of text files")
+    reading.add_argument("--backed", action="store_true", help="leave .h5ad and zarr matrices on disk")
+    writing = command.add_argument_group("output")
+    writing.add_argument("-o", "--output", "--out", required=True, help="the .h5ad file to write")
+    writing.add_argument("--table", metavar="CSV", help="also write each cell's results as a table")
+    writing.add_argument("--report", metavar="HTML", help="also write a report")
+    _options(writing, key_added="the prefix of the results (genot)")
+    _options(writing, int, n_samples="samples drawn for each cell (30)")
+    cluster = command.add_argument_group("several processes")
+    cluster.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
+    cluster.add_argument("--n-processes", type=int, default=1, help="how many there are")
+    cluster.add_argument("--process-id", type=int, default=0, help="this one's number; 0 writes the files")
+    cluster.add_argument("--timeout", type=int, default=60, help="seconds to wait for a silent process (%(default)s)")
+
+
+def _fit_flags(command: argparse.ArgumentParser, *inputs: str) -> None:
+    command.add_argument("--model", "--save-model", metavar="FILE", help="also save the model, for 'scgenot predict'")
+    _file_flags(command, *inputs)
     solver = command.add_argument_group("solver")
     _options(solver, float, epsilon="blur of the plan", alpha="weight of the quadratic term")
     _options(solver, float, tau_a="below 1, source mass may grow or vanish", tau_b="the same for the target")
     _options(solver, cost="sq_euclidean, geodesic, cosine, ...")
     _options(solver, int, batch_size="most cells a side in one coupling", n_steps="gradient steps")
+    _options(solver, checkpoint="a folder that lets an interrupted fit go on")
     solver.add_argument("--set", action=_Option, type=_assignment, metavar="NAME=VALUE", help="any other option")
 
 

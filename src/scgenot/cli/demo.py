@@ -6,8 +6,9 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from scgenot import datasets, pl, tl
+from scgenot._atomic import atomic, check_output
 from scgenot._checks import as_count
-from scgenot.io.atomic import atomic, check_output, write_h5ad
+from scgenot.io.hdf5 import write_h5ad
 
 
 def demo(arguments: Namespace) -> None:

@@ -1,48 +1,147 @@
 """The commands that go from files to a file."""
 
+import inspect
 from argparse import Namespace
+from importlib import import_module
 from itertools import pairwise
+from pathlib import Path
+from typing import Any
 
+import jax
 import pandas as pd
 
 from scgenot import tl
-from scgenot.io.atomic import check_output, write_h5ad
+from scgenot._atomic import check_output
+from scgenot._keys import COLUMNS, Keys
+from scgenot.core.options import check_names
+from scgenot.io.archive import is_model
 from scgenot.io.data import read
+from scgenot.io.hdf5 import write_h5ad
+from scgenot.io.tables import read_table, write_table
+from scgenot.pp.genes import read_genes
+from scgenot.pp.peaks import find_column
+from scgenot.problems.base import Problem
+from scgenot.problems.storage import load
 
 
 def translate(arguments: Namespace) -> None:
     """Write the source's cells with their translation."""
-    output = check_output(arguments.output, overwrite=arguments.overwrite)
-    source = read(arguments.source)
-    problem = tl.translate(source, read(arguments.target), rng=arguments.rng, **arguments.options)
-    write_h5ad(source, output)
-    print(f"{problem}\nWrote {output}")
+    _check_outputs(arguments)
+    source, options = _read(arguments, "source", "source_"), dict(arguments.options)
+    target = _read(arguments, "target", "target_")
+    if "genes" in options:
+        options["genes"] = read_genes(options["genes"], encoding=arguments.encoding)
+    _finish(arguments, tl.translate(source, target, rng=arguments.rng, **_spelt(options, target)), source)
 
 
 def temporal(arguments: Namespace) -> None:
     """Write the cells with their descendants and growth, and with labels also their fates."""
-    output = check_output(arguments.output, overwrite=arguments.overwrite)
+    _check_outputs(arguments)
     if arguments.allowed and "label_key" not in arguments.options:
         raise ValueError("--allowed lists transitions between labels, so name their column with --label-key.")
-    cells, allowed = read(arguments.cells), arguments.allowed and pd.read_csv(arguments.allowed)
-    problem = tl.temporal(cells, arguments.time_key, rng=arguments.rng, **arguments.options)
-    key = arguments.options.get("key_added", "genot")
-    if "label_key" in arguments.options:
-        problem.fate_probabilities(key_added=key, rng=arguments.rng)
+    allowed = None if arguments.allowed is None else _allowed(arguments)
+    cells = _read(arguments, "data")
+    problem = tl.temporal(
+        cells, rng=arguments.rng, **_spelt(arguments.options | {"time_key": arguments.time_key}, cells)
+    )
+    own = {"key_added": arguments.options.get("key_added", "genot"), "rng": arguments.rng}
+    if "label_key" in arguments.options and cells.obs[problem.params["label_key"]].notna().all():
+        problem.fate_probabilities(**own)
         for source, target in pairwise(problem.params["times"]):
-            problem.cell_transition(source, target, key_added=key, rng=arguments.rng)
-    if arguments.allowed:
-        print(f"CT error: {problem.ct_error(allowed, key_added=key, rng=arguments.rng):.3f}")
-    write_h5ad(cells, output)
-    print(f"{problem}\nWrote {output}")
+            problem.cell_transition(source, target, **own)
+    if allowed is not None:
+        print(f"CT error: {problem.ct_error(allowed, **own):.3f}")
+    _finish(arguments, problem, cells)
 
 
 def perturb(arguments: Namespace) -> None:
     """Write the cells with the controls' response to one treatment, and the ranking of all."""
-    output = check_output(arguments.output, overwrite=arguments.overwrite)
-    cells, options = read(arguments.cells), dict(arguments.options)
+    _check_outputs(arguments)
+    options = arguments.options | {"perturbation_key": arguments.perturbation_key, "control": arguments.control}
     if arguments.descriptors:
-        options["descriptors"] = pd.read_csv(arguments.descriptors, index_col=0)
-    problem = tl.perturb(cells, arguments.perturbation_key, arguments.control, rng=arguments.rng, **options)
-    write_h5ad(cells, output)
-    print(f"{problem}\nWrote {output}")
+        options["descriptors"] = read_table(arguments.descriptors, **_text(arguments))
+    cells = _read(arguments, "data")
+    _finish(arguments, tl.perturb(cells, rng=arguments.rng, **_spelt(options, cells)), cells)
+
+
+def predict(arguments: Namespace) -> None:
+    """Write new cells with a saved model's prediction."""
+    _check_outputs(arguments)
+    problem = load(arguments.saved)
+    if not isinstance(problem, Problem):
+        raise ValueError(f"{arguments.saved} holds an array model, which cannot read cells. Save a problem.")
+    steps: Any = problem
+    check_names(arguments.options, [name for name in inspect.signature(steps.predict).parameters if name != "adata"])
+    cells = _read(arguments, "data")
+    steps.predict(cells, rng=arguments.rng, **arguments.options)
+    _finish(arguments, problem, cells)
+
+
+def report(arguments: Namespace) -> None:
+    """Write the report of stored results, or of a saved model."""
+    output = check_output(arguments.output, overwrite=arguments.overwrite)
+    if is_model(arguments.results):
+        load(arguments.results).report(output, key=arguments.key)
+    else:
+        import_module("scgenot.pl").report(read(arguments.results, backed=True), output, key=arguments.key)
+    print(f"Wrote {output}")
+
+
+def _text(arguments: Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in ("encoding", "separator", "decimal")}
+
+
+def _read(arguments: Namespace, name: str, prefix: str = "") -> Any:
+    path, own = getattr(arguments, name), {key: getattr(arguments, prefix + key) for key in ("obs", "modality")}
+    cells = read(path, backed=arguments.backed, cells=arguments.cells, **own, **_text(arguments))
+    if hasattr(cells, "mod"):
+        raise ValueError(
+            f"{path} holds the modalities {', '.join(cells.mod)}. Choose one with --{prefix.replace('_', '-')}modality."
+        )
+    return cells
+
+
+def _spelt(options: dict[str, Any], cells: Any) -> dict[str, Any]:
+    """The options, with the names of columns in the letter case that the table has."""
+    keys = {name: value for name, value in options.items() if name.endswith("_key") and value not in cells.obs}
+    return options | {name: find_column(cells.obs, (value,)) or value for name, value in keys.items()}
+
+
+def _allowed(arguments: Namespace) -> Any:
+    """Pairs, among which a header does no harm since it names no labels; or a matrix of zeros and ones."""
+    table = read_table(arguments.allowed, **_text(arguments))
+    if table.isin([0, 1]).all(axis=None):
+        return table
+    table = read_table(arguments.allowed, index=False, **_text(arguments))
+    if table.shape[1] != 2:
+        raise ValueError(f"{arguments.allowed} must have two columns, from and to, or be a matrix of 0 and 1.")
+    return [tuple(table.columns), *table.dropna().itertuples(index=False)]
+
+
+def _check_outputs(arguments: Namespace) -> None:
+    named = (getattr(arguments, name, None) for name in ("output", "model", "table", "report"))
+    paths = [check_output(path, overwrite=arguments.overwrite).resolve() for path in named if path]
+    if len(set(paths)) < len(paths):
+        raise ValueError("Two outputs have the same path. Give each its own.")
+    if Path(arguments.output).suffix.lower() != ".h5ad":
+        raise ValueError(
+            f"The output is an AnnData file, so end its name in .h5ad, not {arguments.output!r}. For a CSV add --table."
+        )
+
+
+def _finish(arguments: Namespace, problem: Problem, cells: Any) -> None:
+    if jax.process_index() > 0:
+        return
+    keys = Keys(arguments.options.get("key_added", "genot"))
+    table: pd.DataFrame = cells.obs[[keys[slot] for slot in COLUMNS if keys[slot] in cells.obs]]
+    writers = {
+        "model": problem.save,
+        "output": lambda path: write_h5ad(cells, path),
+        "table": lambda path: write_table(table, path),
+        "report": lambda path: problem.report(path, cells, key=keys.key),
+    }
+    print(problem)
+    for name, write in writers.items():
+        if path := getattr(arguments, name, None):
+            write(path)
+            print(f"Wrote {path}")

@@ -107,15 +107,15 @@ def of_samples(
     is_held_out = len(pairs.held_out[largest[0]]) > 0
     scores, sizes = [], []
     for index in largest:
-        real = pairs.held_out[index] if is_held_out else legs[index].target
+        real = pairs.held_out[index] if is_held_out else legs[index].target.points
         if len(real) < 2:
             continue
         rows = np.flatnonzero(pairs.source.leg == index)
         mass = pairs.source.mass[rows] * pairs.source.rescaling[rows]
         generated = flow.sample(pairs.source.condition[rng.choice(rows, 1024, p=mass / mass.sum())], 1, rng)[:, 0]
-        weights = np.ones(len(real)) if xi is None else xi(with_context(real.points, legs[index].context))
-        spread = np.sqrt(generated.var(axis=0).sum() + real.points.var(axis=0).sum()) or 1.0
-        scores.append(energy_distance(generated, real.points, b=weights.astype(np.float64)) / spread)
+        weights = np.ones(len(real)) if xi is None else xi(with_context(real, legs[index].context))
+        spread = np.sqrt(generated.var(axis=0).sum() + real.var(axis=0).sum()) or 1.0
+        scores.append(energy_distance(generated, real, b=weights.astype(np.float64)) / spread)
         sizes.append(weights.sum() ** 2 / (weights**2).sum())
     mismatch = float(np.average(scores, weights=sizes))
     found = {"target_mismatch": mismatch, "target_is_held_out": is_held_out}

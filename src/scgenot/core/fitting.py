@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from scgenot.core.checkpoint import Checkpoint
 from scgenot.core.couplings.pairs import Cells, Pairs, draw_columns
-from scgenot.core.devices import use_bfloat16
+from scgenot.core.devices import use_bfloat16, whole_shares
 from scgenot.core.flow import Flow, evaluate, locate
 from scgenot.core.frame import Frame, Scaler
 from scgenot.core.legs import with_context
@@ -34,7 +35,10 @@ class Rescaler:
 class Fitter:
     """Trains the networks of one fit, and keeps their histories."""
 
-    def __init__(self, pairs: Pairs, n_context: int, options: Options, rng: np.random.Generator) -> None:
+    def __init__(
+        self, pairs: Pairs, n_context: int, options: Options, rng: np.random.Generator, checkpoint: Checkpoint
+    ) -> None:
+        self.checkpoint = checkpoint
         self.pairs, self.n_context, self.options, self.rng = pairs, n_context, options, rng
         self.paper = options.network == "paper"
         self.width = options.width or (128 if max(pairs.mean.shape[1], pairs.source.condition.shape[1]) <= 160 else 256)
@@ -68,7 +72,7 @@ class Fitter:
             rows = _rows(cells, n, held_out, rng)
             return inputs[rows], wanted[rows]
 
-        schedule = replace(self._schedule(cells), batch=_HEAD_BATCH)
+        schedule = replace(self._schedule(cells), batch=whole_shares(_HEAD_BATCH))
         if not self.paper:
             schedule = replace(schedule, n_steps=int(np.clip(self.n_steps // 2, 300, 1500)))
         kind = "paper_rescaling" if self.paper else "rescaling"
@@ -86,14 +90,16 @@ class Fitter:
             rows = _rows(self.pairs.source, n, held_out, rng)
             return inputs[rows], residual[rows], variance[rows], np.broadcast_to(frame.importance, (n, mean.shape[1]))
 
-        schedule = replace(self._schedule(self.pairs.source), batch=_HEAD_BATCH, least_gain=self.chance_gain)
+        schedule = replace(
+            self._schedule(self.pairs.source), batch=whole_shares(_HEAD_BATCH), least_gain=self.chance_gain
+        )
         return self._train("mean", "head", inputs.shape[1], draw, schedule, "Learning means")
 
     def _velocity(self, scaler: Scaler, inputs: np.ndarray, frame: Frame, head: Trained | None) -> Trained:
         options, k = self.options, self.options.n_targets
         located = (inputs, *locate(frame, head, inputs))
         typical_spread = located[2].mean()
-        batch = options.pairs_per_step // k * k
+        batch = whole_shares(options.pairs_per_step // k) * k
 
         def draw(n: int, held_out: bool, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
             if options.renew_every_step and not held_out:
@@ -134,8 +140,9 @@ class Fitter:
 
     def _train(self, name: str, kind: str, n_inputs: int, draw: Draw, schedule: Schedule, title: str) -> Trained:
         weights: Any = KINDS[kind].initial_weights(n_inputs, self.pairs.mean.shape[1], self.width, self.rng)
+        seed = int(self.rng.integers(2**31))
         network, self.histories[name] = train(
-            Trained(kind, weights), draw, schedule, int(self.rng.integers(2**31)), title
+            Trained(kind, weights), draw, schedule, seed, title, self.checkpoint, name
         )
         return network
 

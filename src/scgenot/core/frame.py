@@ -52,17 +52,11 @@ class Frame:
     @classmethod
     def fit(cls, inputs: np.ndarray, mean: np.ndarray, samples: np.ndarray, held_out: np.ndarray) -> "Frame":
         """Regress the conditional `mean` on `inputs`, with the penalty that held-out rows choose."""
-        train = _survey(~held_out)
+        train, rows = _survey(~held_out), _survey(np.ones(len(inputs), bool))
         test = _survey(held_out) if held_out.any() else train
-        x, y = inputs[train].astype(np.float64), mean[train].astype(np.float64)
-        x_mean, y_mean = x.mean(axis=0), y.mean(axis=0)
-        values, vectors = np.linalg.eigh((x - x_mean).T @ (x - x_mean))
-        projected = vectors.T @ (x - x_mean).T @ (y - y_mean)
-        penalties = np.geomspace(1e-4, 1e3, 8) if held_out.any() else [1.0]
-        fits = [vectors @ (projected / (np.maximum(values, 0) + penalty)[:, None]) for penalty in penalties]
-        slopes = min(fits, key=lambda fit: (((inputs[test] - x_mean) @ fit + y_mean - mean[test]) ** 2).sum())
-        shift = y_mean - x_mean @ slopes
-        rows = _survey(np.ones(len(inputs), bool))
+        fits = _ridge(inputs[train], mean[train], np.geomspace(1e-4, 1e3, 8) if held_out.any() else np.ones(1))
+        penalty = min(fits, key=lambda p: ((inputs[test] @ fits[p][0] + fits[p][1] - mean[test]) ** 2).sum())
+        slopes, shift = _ridge(inputs[rows], mean[rows], np.array([penalty]))[penalty]
         residuals = samples[rows] - shift - inputs[rows] @ slopes
         variances, rotation = np.linalg.eigh(residuals.T @ residuals / len(rows))
         # The signs of eigenvectors are arbitrary, and would make the fit depend on rounding.
@@ -86,6 +80,15 @@ class Frame:
     def decode(self, y: np.ndarray) -> np.ndarray:
         """From the frame's coordinates to the target's."""
         return y @ (self.rotation.T * np.float32(self.scale)) + self.shift
+
+
+def _ridge(x: np.ndarray, y: np.ndarray, penalties: np.ndarray) -> dict[float, tuple[np.ndarray, np.ndarray]]:
+    """The slopes and the intercept for each penalty."""
+    x_mean, y_mean = x.mean(axis=0, dtype=np.float64), y.mean(axis=0, dtype=np.float64)
+    values, vectors = np.linalg.eigh((x - x_mean).T @ (x - x_mean))
+    projected = vectors.T @ ((x - x_mean).T @ (y - y_mean))
+    slopes = {float(p): vectors @ (projected / (np.maximum(values, 0) + p)[:, None]) for p in penalties}
+    return {penalty: (fit, y_mean - x_mean @ fit) for penalty, fit in slopes.items()}
 
 
 def _survey(mask: np.ndarray) -> np.ndarray:

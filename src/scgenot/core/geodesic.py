@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from scgenot.core.costs import sq_euclidean
-from scgenot.core.neighbors import nearest, neighbors
+from scgenot.core.neighbors import closest, neighbors
 
 _NODES = 1536
 # The product of two entries above this is still a normal float64, and subnormal ones are slow.
@@ -96,7 +96,7 @@ def _merge(points: np.ndarray, graph: Any, rng: np.random.Generator) -> tuple[An
     owner = csgraph.dijkstra(lengths, indices=seeds, min_only=True, return_predecessors=True)[2]
     node = np.searchsorted(seeds, owner)
     if (unreached := owner < 0).any():
-        node[unreached] = nearest(points[unreached], points[seeds])[0][:, 0]
+        node[unreached] = closest(points[unreached], points[seeds])
     hard = sparse.csr_array((np.ones(n), (np.arange(n), node)), shape=(n, _NODES))
     coarse = hard.T @ graph @ hard
     walk = graph + sparse.eye_array(n)

@@ -52,13 +52,18 @@ class Side:
 
 @dataclass(frozen=True)
 class Leg:
-    """A source and a target. `context` tells the flow which leg it is on; `graph` joins the cells of both sides."""
+    """A source and a target. `context` tells the flow which leg it is on; `graph` joins the cells of both sides.
+
+    With `pooled_growth`, a cell's rescaling is that of its neighbourhood: for when whole populations lack a partner,
+    and a single cell's mass is mostly noise.
+    """
 
     source: Side
     target: Side
     context: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))
     graph: Any = None
     name: str = ""
+    pooled_growth: bool = False
 
     def take(self, rows: np.ndarray, columns: np.ndarray) -> "Leg":
         """The same leg, with these source and target cells only."""

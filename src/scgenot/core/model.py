@@ -10,6 +10,7 @@ from scipy import sparse
 from scgenot._checks import Seed, as_count, as_generator, as_points, as_weights, require_memory, same_rows
 from scgenot._messages import ConvergenceError, NotFittedError, logger
 from scgenot.core import diagnostics
+from scgenot.core.checkpoint import Checkpoint
 from scgenot.core.couplings.pairs import couple
 from scgenot.core.devices import use_bfloat16
 from scgenot.core.fitting import Fitter, Rescaler
@@ -113,11 +114,15 @@ class GENOT:
         dimensions = legs[0].source.points.shape[1] + 6 * legs[0].target.points.shape[1]
         require_memory(240 * options.pairs_per_step * dimensions, "Training", "Lower pairs_per_step or the dimensions.")
         require_memory(160 * (options.width or 0) ** 2, f"A network of width={options.width}", "Lower width.")
-        pairs = couple(legs, options, generator)
+        seed = int(generator.integers(2**31))
+        checkpoint = Checkpoint(options, legs, seed)
+        pairs = couple(legs, options, seed, checkpoint)
         of_couplings = diagnostics.of_couplings(pairs.facts, options)
         if of_couplings[0]["n_outliers"]:
             logger.info("Left %d far outliers out of the fit; they are still predicted.", of_couplings[0]["n_outliers"])
-        fitter = Fitter(pairs if shared is None else shared.augment(pairs), len(legs[0].context), options, generator)
+        fitter = Fitter(
+            pairs if shared is None else shared.augment(pairs), len(legs[0].context), options, generator, checkpoint
+        )
         flow, ode_error = diagnostics.settle_ode_steps(fitter.flow(), pairs, options.ode_steps, generator)
         eta = xi = None
         if options.tau_a < 1 or any(leg.source.weights is not None for leg in legs):

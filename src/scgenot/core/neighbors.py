@@ -2,7 +2,8 @@
 
 import numpy as np
 
-_TILE = 2**21
+_TILE, _CACHED = 2**21, 2**19
+_FEW_DIMENSIONS = 6
 # pynndescent compiles for about as long as the exact search of this many points takes.
 _EXACT_LIMIT = 60_000
 
@@ -15,7 +16,7 @@ def nearest(queries: np.ndarray, points: np.ndarray, k: int = 1) -> tuple[np.nda
     right = np.vstack([-2 * points.T, (points * points).sum(axis=1)])
     indices = np.empty((len(queries), k), np.int64)
     distances = np.empty((len(queries), k), points.dtype)
-    step = max(16, _TILE // len(points))
+    step = max(16, _TILE // max(len(points), k * points.shape[1]))
     for start in range(0, len(queries), step):
         chunk = queries[start : start + step] - centre
         scores = np.column_stack([chunk, np.ones(len(chunk), chunk.dtype)]) @ right
@@ -27,16 +28,32 @@ def nearest(queries: np.ndarray, points: np.ndarray, k: int = 1) -> tuple[np.nda
     return indices, distances
 
 
+def closest(queries: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The index of each query's nearest point, without the work of measuring the distance."""
+    if points.shape[1] <= _FEW_DIMENSIONS:
+        from scipy.spatial import KDTree
+
+        return KDTree(points).query(queries, workers=-1)[1]
+    centre, step = points.mean(axis=0), max(16, _CACHED // len(points))
+    right = np.vstack([-2 * (points - centre).T, ((points - centre) ** 2).sum(axis=1)])
+    left = np.column_stack([queries - centre, np.ones(len(queries), queries.dtype)])
+    scores, found = np.empty((step, len(points)), np.result_type(left, right)), np.empty(len(left), np.int64)
+    for start in range(0, len(left), step):
+        tile = left[start : start + step]
+        found[start : start + step] = np.matmul(tile, right, out=scores[: len(tile)]).argmin(axis=1)
+    return found
+
+
 def vote(samples: np.ndarray, points: np.ndarray, values: np.ndarray) -> np.ndarray:
     """For each cell, the mean over its samples of the `values` of the nearest point."""
-    found = nearest(samples.reshape(-1, samples.shape[2]), points)[0].reshape(samples.shape[:2])
+    found = closest(samples.reshape(-1, samples.shape[2]), points).reshape(samples.shape[:2])
     return np.asarray(sum(values[column] for column in found.T) / np.float32(samples.shape[1]))
 
 
 def neighbors(points: np.ndarray, k: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Indices and distances of each point's `k` nearest others: exact for small sets, approximate for large ones."""
     k = min(k, len(points) - 1)
-    if points.shape[1] <= 6:
+    if points.shape[1] <= _FEW_DIMENSIONS:
         from scipy.spatial import KDTree
 
         distances, indices = KDTree(points).query(points, list(range(1, k + 2)))

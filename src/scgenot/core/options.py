@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -59,6 +60,9 @@ class Options:
     free_shift
         Do not charge the squared distance for a shift that all cells share. Otherwise an unbalanced plan explains
         part of such a shift by the death of the cells that it would carry farthest.
+    debias
+        Measure each cell's linear cost against what matching it within its own sample would cost. Otherwise an
+        unbalanced plan takes mass from cells that are merely noisy, and gives it to tight clusters.
     batch_size
         The most cells a side in one coupling.
     n_couplings
@@ -89,6 +93,8 @@ class Options:
         Midpoint steps of the sampler. By default the fewest that agree with twice as many.
     precision
         Type of the flow's matrix products. ``"auto"`` is bfloat16 where the hardware has it.
+    checkpoint
+        A folder that keeps the finished parts of the fit. The same call then goes on from there, to the same result.
     """
 
     alpha: float = 0.0
@@ -100,6 +106,7 @@ class Options:
     tau_a: float = 1.0
     tau_b: float = 1.0
     free_shift: bool = False
+    debias: bool = False
     batch_size: int = 4096
     n_couplings: int | None = None
     max_iterations: int = 2000
@@ -118,6 +125,7 @@ class Options:
     pair_noise: bool = False
     ode_steps: int | None = None
     precision: str = "auto"
+    checkpoint: str | os.PathLike | None = None
 
     @classmethod
     def names(cls) -> list[str]:
@@ -140,12 +148,14 @@ class Options:
         for name, value in given.items():
             if name in _COUNTS:
                 object.__setattr__(self, name, as_count(value, name, least=2 if name == "batch_size" else 1))
+            elif name == "checkpoint":
+                object.__setattr__(self, name, os.fspath(value))
             elif name in _CHOICES:
                 if value not in _CHOICES[name]:
                     raise ValueError(f"{name} must be one of {_CHOICES[name]}, not {value!r}.")
             elif name in ("cost", "source_cost", "target_cost"):
                 check_cost(value, name)
-            elif name in ("free_shift", "potential", "renew_every_step", "pair_noise"):
+            elif name in ("free_shift", "debias", "potential", "renew_every_step", "pair_noise"):
                 if value not in (True, False):
                     raise ValueError(f"{name} must be True or False, not {value!r}.")
             elif name == "scale_cost" and isinstance(value, str):

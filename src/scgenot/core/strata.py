@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scgenot.core.neighbors import nearest
+from scgenot.core.neighbors import closest, nearest
 
 _SURVEYED = 30_000
 
@@ -21,9 +21,9 @@ def cluster(points: np.ndarray, k: int, rng: np.random.Generator) -> tuple[np.nd
         gap = np.minimum(gap, np.einsum("ij,ij->i", difference, difference))
     centres = survey[seeds]
     for _ in range(4):
-        labels = nearest(survey, centres)[0][:, 0]
+        labels = closest(survey, centres)
         centres = np.stack([survey[labels == label].mean(axis=0) for label in np.unique(labels)])
-    used, labels = np.unique(nearest(points, centres)[0][:, 0], return_inverse=True)
+    used, labels = np.unique(closest(points, centres), return_inverse=True)
     return centres[used], labels
 
 

@@ -1,5 +1,6 @@
 """One compiled training loop for every network."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -13,6 +14,8 @@ from jax.flatten_util import ravel_pytree
 from threadpoolctl import threadpool_limits
 
 from scgenot._messages import ConvergenceError, progress
+from scgenot.core.checkpoint import Checkpoint
+from scgenot.core.devices import distribute
 from scgenot.core.network import KINDS, Trained, Weights
 
 Draw = Callable[[int, bool, np.random.Generator], tuple[np.ndarray, ...]]
@@ -49,8 +52,8 @@ class Schedule:
 
 
 def train(
-    network: Trained, draw: Draw, schedule: Schedule, seed: int, title: str
-) -> tuple[Trained, dict[str, np.ndarray]]:
+    network: Trained, draw: Draw, schedule: Schedule, seed: int, title: str, checkpoint: Checkpoint, name: str
+) -> tuple[Trained, dict[str, Any]]:
     """Train a network, and return it with its history of steps, training losses and held-out losses."""
 
     def batches(count: int, held_out: bool, step: int) -> tuple[np.ndarray, ...]:
@@ -69,37 +72,47 @@ def train(
         """Steps of size zero give the loss without compiling a second function."""
         return float(run((weights, weights, state[2]), held_out, _HELD_OUT_BATCHES, np.zeros(_CHUNK, np.float32), 0)[1])
 
+    started = time.perf_counter()
     shapes = tuple((name, value.shape) for name, value in sorted(network.weights.items()))
-    best = initial = np.concatenate([network.weights[name].ravel() for name, _ in shapes])
+    best = initial = np.concatenate([network.weights[key].ravel() for key, _ in shapes])
     moments = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(_ADAM.init, best))
-    state = jax.device_put((best, best, moments))
-    held_out = jax.device_put(batches(_HELD_OUT_BATCHES, True, 0))
+    state = distribute((best, best, moments))
+    held_out = distribute(batches(_HELD_OUT_BATCHES, True, 0), axis=1)
     history = [(0, *(held_out_loss(state[1]),) * 2)]
+    if (saved := checkpoint.load(name)) is not None:
+        best, history = saved.pop("best"), [tuple(row) for row in saved.pop("history")]
+        state = distribute(jax.tree.unflatten(jax.tree.structure(state), list(saved.values())))
+
+    def since_best() -> int:
+        return len(history) - 1 - int(np.argmin([row[2] for row in history]))
+
     interval = _CHUNK * max(1, round(schedule.n_steps / _CHECKS / _CHUNK))
     # Batches are drawn while the device works, and idle BLAS threads would spin on its cores.
     with progress(schedule.n_steps, title) as bar, threadpool_limits(1, "blas"):
-        for start in range(0, schedule.n_steps, interval):
+        for start in range(int(history[-1][0]), schedule.n_steps, interval):
+            if schedule.stop_early and since_best() >= _PATIENCE + (since_best() == len(history) - 1):
+                break
             end, losses = min(start + interval, schedule.n_steps), []
             for step in range(start, end, _CHUNK):
                 count, rates = min(_CHUNK, end - step), schedule.rates(step + np.arange(_CHUNK))
                 # The running average forgets over a tenth of the steps so far, and at most over a hundred.
                 keep = 1 - 1 / np.clip(step / 10, 1, 100)
-                state, loss = run(state, jax.device_put(batches(count, False, step)), count, rates, keep)
+                state, loss = run(state, distribute(batches(count, False, step), axis=1), count, rates, keep)
                 losses.append(loss)
                 jax.block_until_ready(losses[-2:-1])
                 bar.update(count)
             history.append((end, float(np.mean(jax.device_get(losses))), held_out_loss(state[1])))
             if not np.isfinite(history[-1]).all() or history[-1][1] > 100 * (1 + abs(history[0][1])):
                 raise ConvergenceError(f"Training diverged. Lower learning_rate (now {schedule.learning_rate:g}).")
-            since_best = len(history) - 1 - int(np.argmin([row[2] for row in history]))
-            if since_best == 0 or not schedule.stop_early:
+            if since_best() == 0 or not schedule.stop_early:
                 best = np.asarray(state[1])
-            elif since_best >= _PATIENCE + (since_best == len(history) - 1):
-                break
+            leaves = {f"state{index}": leaf for index, leaf in enumerate(jax.tree.leaves(state))}
+            checkpoint.save(name, leaves | {"best": best, "history": np.array(history)})
     columns = np.array(history).T
     if schedule.stop_early and columns[2].min() > (1 - schedule.least_gain) * columns[2, 0]:
         best = initial
     log = {"step": columns[0].astype(int), "training_loss": columns[1], "held_out_loss": columns[2]}
+    log["seconds"] = time.perf_counter() - started
     return Trained(network.kind, _unflatten(best, shapes)), log
 
 

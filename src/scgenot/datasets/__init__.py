@@ -1,7 +1,16 @@
-"""Simulations with known answers."""
+"""Simulations with known answers, and a registry of public data."""
 
 from scgenot.datasets.multiome import simulate_multiome, unpaired_split
+from scgenot.datasets.public import fetch, is_available, registry
 from scgenot.datasets.screen import simulate_screen
 from scgenot.datasets.time_course import simulate_time_course
 
-__all__ = ["simulate_multiome", "simulate_screen", "simulate_time_course", "unpaired_split"]
+__all__ = [
+    "fetch",
+    "is_available",
+    "registry",
+    "simulate_multiome",
+    "simulate_screen",
+    "simulate_time_course",
+    "unpaired_split",
+]

@@ -43,7 +43,9 @@ def simulate_screen(
     generator, plan = as_generator(rng), np.random.default_rng(design)
     n_cells, n_drugs, n_genes = as_count(n_cells, "n_cells"), as_count(n_drugs, "n_drugs"), as_count(n_genes, "n_genes")
     centres, levels = 1.3 * plan.normal(size=(len(_TYPES), _IDENTITY)), plan.normal(0, 0.7, n_genes)
-    programs = 0.3 * plan.normal(size=(_IDENTITY + _PATHWAYS, n_genes)) * (plan.random((_IDENTITY + _PATHWAYS, n_genes)) < 0.4)
+    programs = (
+        0.3 * plan.normal(size=(_IDENTITY + _PATHWAYS, n_genes)) * (plan.random((_IDENTITY + _PATHWAYS, n_genes)) < 0.4)
+    )
     sensitivity, traits = plan.uniform(0.3, 1.5, (len(_TYPES), _PATHWAYS)), plan.normal(size=(n_drugs, _PATHWAYS + 1))
     index, names = np.arange(n_drugs), [f"drug {i + 1}" for i in range(n_drugs)]
     actions = traits[:, :-1] * (index % 6 != 5)[:, None]
@@ -53,7 +55,9 @@ def simulate_screen(
     shifts = np.vstack([strength[:, None] * actions[drug], np.zeros(_PATHWAYS)])
     survival = np.append(1 - 0.9 * strength * (drug % 6 == 2), 1)
 
-    condition = generator.permutation(np.where(np.arange(n_cells) < _CONTROL_SHARE * n_cells, -1, np.arange(n_cells) % len(drug)))
+    condition = generator.permutation(
+        np.where(np.arange(n_cells) < _CONTROL_SHARE * n_cells, -1, np.arange(n_cells) % len(drug))
+    )
     shares = np.array(list(_TYPES.values())) * np.column_stack([np.ones((n_cells, 2)), survival[condition]])
     kinds = (generator.random((n_cells, 1)) * shares.sum(axis=1, keepdims=True) > shares.cumsum(axis=1)).sum(axis=1)
     untreated = np.pad(centres[kinds], [(0, 0), (0, _PATHWAYS)]) + 0.5 * generator.normal(size=(n_cells, len(programs)))
@@ -61,7 +65,9 @@ def simulate_screen(
 
     def measure(state: np.ndarray) -> sparse.csr_matrix:
         parts = (state[start : start + _CHUNK] for start in range(0, n_cells, _CHUNK))
-        return sparse.vstack([counts(levels + part @ programs, 5.0 * n_genes, generator) for part in parts], format="csr")
+        return sparse.vstack(
+            [counts(levels + part @ programs, 5.0 * n_genes, generator) for part in parts], format="csr"
+        )
 
     obs = {
         "drug": pd.Categorical.from_codes(np.append(drug + 1, 0)[condition], ["DMSO", *names]),

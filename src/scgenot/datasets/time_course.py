@@ -47,23 +47,32 @@ def simulate_time_course(
         ends, rest = _advance(clones, days[-1] - following, generator)
         growth = first.reshape(size, -1).mean(axis=1)
         growths.append(growth / growth.mean() if following > day else np.full(size, np.nan))
-        reached = (np.eye(len(_TYPES))[_types(ends)] * (first * rest)[:, None]).reshape(size, _REPLICATES, -1).sum(axis=1)
+        reached = (
+            (np.eye(len(_TYPES))[_types(ends)] * (first * rest)[:, None]).reshape(size, _REPLICATES, -1).sum(axis=1)
+        )
         fates.append(reached / reached.sum(axis=1, keepdims=True))
     state, n_genes = np.vstack(states), as_count(n_genes, "n_genes", least=10)
-    programs = np.column_stack([state[:, 0] / 1.5, *(np.logaddexp(0, 2 * sign * state[:, i]) / 2 for i in (1, 2) for sign in (1, -1))])
+    programs = np.column_stack(
+        [state[:, 0] / 1.5, *(np.logaddexp(0, 2 * sign * state[:, i]) / 2 for i in (1, 2) for sign in (1, -1))]
+    )
     follows = np.arange(n_genes) % 5
     loadings = np.eye(5)[follows].T * generator.uniform(0.2, 0.7, n_genes)
     loadings[0] *= generator.choice([-1, 1], n_genes)
     log_rates = generator.normal(0, 0.6, n_genes) + (programs - programs.mean(axis=0)) @ loadings
     names = [f"cell{i}" for i in range(len(state))]
-    obs = pd.DataFrame({"day": np.repeat(days, sizes), "cell_type": pd.Categorical.from_codes(_types(state), _TYPES)}, names)
+    obs = pd.DataFrame(
+        {"day": np.repeat(days, sizes), "cell_type": pd.Categorical.from_codes(_types(state), _TYPES)}, names
+    )
     followed = pd.Categorical.from_codes(follows, ["maturity", "Alpha", "Intermediate", "Beta", "Delta"])
     return AnnData(
         counts(log_rates, 10.0 * n_genes, generator),
         obs=obs.assign(true_growth=np.concatenate(growths)),
         var=pd.DataFrame({"follows": followed}, [f"Gene{i}" for i in range(n_genes)]),
         obsm={"X_state": state.astype(np.float32), "true_fates": pd.DataFrame(np.vstack(fates), names, _TYPES)},
-        uns={"allowed_transitions": {name: list(ends) for name, ends in _ALLOWED.items()}, "terminal_states": list(_TYPES[2:])},
+        uns={
+            "allowed_transitions": {name: list(ends) for name, ends in _ALLOWED.items()},
+            "terminal_states": list(_TYPES[2:]),
+        },
     )
 
 
@@ -81,7 +90,10 @@ def _advance(state: np.ndarray, duration: float, rng: np.random.Generator) -> tu
         dt, (maturity, first, second) = duration / n_steps, state.T
         open_first = np.clip(2 * (maturity - 1.2), 0, 1)
         open_second = np.clip(2 * (maturity - 3.0), 0, 1) * (first < -0.8)
-        pulls = [opened * 0.35 * v * (4 - v**2) - (1 - opened) * 0.1 * v for opened, v in ((open_first, first), (open_second, second))]
+        pulls = [
+            opened * 0.35 * v * (4 - v**2) - (1 - opened) * 0.1 * v
+            for opened, v in ((open_first, first), (open_second, second))
+        ]
         pulls[1] -= second * (first > 0.8)
         log_mass += dt * (0.17 * first + 0.2 * second * open_second)
         state += dt * np.column_stack([0.6 * np.clip(5.5 - maturity, 0, 1), *pulls])

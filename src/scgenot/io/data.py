@@ -1,10 +1,160 @@
-"""Reading cells from files."""
+"""Reading cells from any common file."""
+
+import warnings
+from pathlib import Path
+from typing import Any
 
 import anndata
+import h5py
+import numpy as np
+import pandas as pd
 
+from scgenot._keys import storable_name
+from scgenot._messages import examples, not_found, warn
 from scgenot._text import PathLike, existing
+from scgenot.io.tables import read_table
+from scgenot.io.text_matrix import read_10x_folder, read_matrix
+from scgenot.pp.matrix import unique_names
+
+_FEATURE_TYPES = {"rna": "Gene Expression", "atac": "Peaks", "adt": "Antibody Capture", "prot": "Antibody Capture"}
+_R_FILES = (".rds", ".rda", ".rdata", ".h5seurat", ".qs")
 
 
-def read(path: PathLike) -> anndata.AnnData:
-    """Read an ``.h5ad`` file."""
-    return anndata.read_h5ad(existing(path))
+def read(
+    path: PathLike,
+    *,
+    obs: PathLike | None = None,
+    modality: str | None = None,
+    backed: bool = False,
+    cells: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+) -> Any:
+    """Read ``.h5ad``, ``.h5mu``, zarr, a 10x ``.h5`` file or folder, ``.loom``, or CSV or TSV, gzipped or not.
+
+    Returns an AnnData, or a MuData for a multimodal file without `modality`. The file is never changed.
+
+    Parameters
+    ----------
+    obs
+        A table of cell metadata, with cell names in its first column, to add to ``.obs``.
+    modality
+        Keep one modality of a MuData, or one feature type of a 10x file: ``"rna"``, ``"atac"``, ``"adt"`` or its name.
+    backed
+        Leave the matrices of an ``.h5ad`` file or a zarr store on disk, to be read in chunks.
+    cells
+        Whether the ``"rows"`` or the ``"columns"`` of a text matrix are cells, if its names do not tell.
+    encoding, separator, decimal
+        For text files that do not make them clear.
+    """
+    found, text = existing(path), {"encoding": encoding, "separator": separator, "decimal": decimal}
+    if found.name.lower().removesuffix(".gz").endswith(_R_FILES):
+        raise ValueError(
+            f"{found.name} is an R file. Convert it to .h5ad in R, for example with zellkonverter::writeH5AD(sce, "
+            "'cells.h5ad'); for a Seurat object, first sce <- Seurat::as.SingleCellExperiment(object)."
+        )
+    with warnings.catch_warnings():
+        # Old layouts and repeated names are ordinary here.
+        for category in (FutureWarning, PendingDeprecationWarning, DeprecationWarning):
+            warnings.simplefilter("ignore", category)
+        warnings.filterwarnings("ignore", ".*names are not unique")
+        if found.is_dir() or h5py.is_hdf5(found) or found.suffix.lower() in (".h5ad", ".h5mu", ".h5", ".loom"):
+            try:
+                result = _read_binary(found, backed)
+            except (OSError, KeyError, EOFError) as error:
+                raise ValueError(
+                    f"{found.name} is cut short, damaged or of another format ({error}). Copy it again."
+                ) from None
+        elif found.name.lower().removesuffix(".gz").endswith(".mtx"):
+            result = read_10x_folder(found.parent)
+        else:
+            result = read_matrix(found, cells, **text)
+        result = result if modality is None else _select(result, modality, found.name)
+    if obs is not None:
+        add_metadata(result, read_table(obs, **text), Path(obs).name)
+    return result
+
+
+def _read_binary(path: Path, backed: bool) -> Any:
+    is_zarr = path.is_dir() and any((path / name).exists() for name in (".zgroup", "zarr.json"))
+    if path.is_dir() and not is_zarr:
+        return _distinct(read_10x_folder(path))
+    if is_zarr:
+        import zarr
+
+        store = zarr.open_group(path, mode="r")
+        keys = set(store.keys())
+    else:
+        with h5py.File(path, "r") as file:
+            keys = set(file)
+    if "mod" in keys:
+        import mudata
+
+        return mudata.read_zarr(path) if is_zarr else mudata.read_h5mu(path)
+    if "obs" in keys:
+        if backed:
+            return _lazy(store) if is_zarr else anndata.read_h5ad(path, backed="r")
+        return anndata.read_zarr(path) if is_zarr else anndata.read_h5ad(path)
+    if "row_attrs" in keys:
+        return anndata.io.read_loom(path, validate=False)
+    if "manifest" in keys:
+        raise ValueError(f"{path.name} is a saved model, not data. Open it with sg.load.")
+    import scanpy
+
+    return _distinct(scanpy.read_10x_h5(path, gex_only=False))
+
+
+def _distinct(adata: anndata.AnnData) -> anndata.AnnData:
+    adata.var_names = unique_names(adata.var_names)
+    return adata
+
+
+def _lazy(store: Any) -> anndata.AnnData:
+    def matrix(element: Any) -> Any:
+        return element if hasattr(element, "shape") else anndata.io.sparse_dataset(element)
+
+    parts = {
+        key: anndata.io.read_elem(store[key]) for key in ("obs", "var", "obsm", "varm", "obsp", "uns") if key in store
+    }
+    layers = {key: matrix(store["layers"][key]) for key in store["layers"]} if "layers" in store else None
+    return anndata.AnnData(matrix(store["X"]) if "X" in store else None, layers=layers, **parts)
+
+
+def _select(cells: Any, modality: str, name: str) -> anndata.AnnData:
+    if hasattr(cells, "mod"):
+        if modality not in cells.mod:
+            raise not_found("The modality", modality, name, cells.mod)
+        return cells.mod[modality]
+    types = cells.var["feature_types"].astype(str) if "feature_types" in cells.var else pd.Series([], dtype=object)
+    keep = (types.str.lower() == _FEATURE_TYPES.get(modality.lower(), modality).lower()).to_numpy()
+    if not keep.any():
+        raise not_found("The modality", modality, f"the feature types of {name}", types.unique())
+    return cells[:, keep].to_memory() if cells.isbacked else cells[:, keep].copy()
+
+
+def add_metadata(cells: Any, table: pd.DataFrame, name: str) -> None:
+    """Add a table's columns to ``.obs``, by cell name in any letter case, or row by row if the names are the same."""
+    own, listed = cells.obs_names.str.casefold(), table.index.str.casefold()
+    if not own.equals(listed):
+        if not listed.is_unique:
+            raise ValueError(
+                f"{name} has several rows for {examples(table.index[listed.duplicated()])}. Keep one for each cell."
+            )
+        known = own.isin(listed)
+        if not known.any():
+            raise ValueError(
+                f"{name} names none of the cells: its first column has {examples(table.index[:2])}, but the cells are "
+                f"{examples(cells.obs_names[:2])}. Put the cell names first."
+            )
+        if not known.all():
+            warn(f"{name} has no row for {np.sum(~known):,} cells, such as {examples(cells.obs_names[~known], 2)}.")
+        table = table.set_axis(listed).reindex(own)
+    for column, values in table.items():
+        for part in (cells, *getattr(cells, "mod", {}).values()):
+            values_here = (
+                values.array if part is cells else values.set_axis(cells.obs_names).reindex(part.obs_names).array
+            )
+            part.obs[storable_name(column)] = (
+                values_here if pd.api.types.is_numeric_dtype(values) else pd.Categorical(values_here)
+            )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from scgenot._checks import as_points, as_samples
-from scgenot._labels import as_labels, label_text
+from scgenot._labels import as_labels, label_text, respell
 from scgenot._messages import not_found
 from scgenot.core.neighbors import vote
 
@@ -77,7 +77,8 @@ def ct_error(
     own, columns = as_labels(labels), [label_text(name) for name in probabilities.columns]
     if len(own) != len(probabilities):
         raise ValueError(f"labels has {len(own)} entries, but probabilities has {len(probabilities)} rows.")
-    pairs, names = transitions(allowed), {*own.categories, *columns}
+    names = {*own.categories, *columns}
+    pairs = {(respell(a, names), respell(b, names)) for a, b in transitions(allowed)}
     if pairs and not any(set(pair) <= names for pair in pairs):
         raise not_found("The label", next(name for name in min(pairs) if name not in names), "the data", sorted(names))
     forbidden = np.array([[a != b and (a, b) not in pairs for b in columns] for a in own.categories])

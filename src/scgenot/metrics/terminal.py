@@ -46,7 +46,9 @@ def identify(transitions: Any, labels: pd.Categorical, terminal_states: Sequence
     from anndata import AnnData
 
     cellrank, most = import_cellrank(), as_count(most, "n_macrostates")
-    wanted = {label_text(state) for state in ([terminal_states] if isinstance(terminal_states, str) else terminal_states)}
+    wanted = {
+        label_text(state) for state in ([terminal_states] if isinstance(terminal_states, str) else terminal_states)
+    }
     for state in sorted(wanted - set(labels.categories)) if wanted else [None]:
         raise not_found("The terminal state", state, "the labels", labels.categories)
     cells = AnnData(sparse.csr_matrix((transitions.shape[0], 1), dtype=np.float32))

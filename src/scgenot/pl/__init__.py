@@ -1,5 +1,28 @@
-"""Plots of what is stored in an AnnData. Each takes ``ax`` and returns the Axes."""
+"""Plots of what is stored in an AnnData. Each takes ``ax``, returns the Axes, and writes nothing into the object."""
 
-from scgenot.pl.embeddings import translation
+from scgenot.pl.embeddings import ancestors, descendants, embedding, growth, samples, translation, uncertainty
+from scgenot.pl.movement import sankey, streamlines, transitions
+from scgenot.pl.page import report
+from scgenot.pl.responses import changes, dose_response, effects
+from scgenot.pl.scores import calibration, confusion, training, tsi
 
-__all__ = ["translation"]
+__all__ = [
+    "ancestors",
+    "calibration",
+    "changes",
+    "confusion",
+    "descendants",
+    "dose_response",
+    "effects",
+    "embedding",
+    "growth",
+    "report",
+    "samples",
+    "sankey",
+    "streamlines",
+    "training",
+    "transitions",
+    "translation",
+    "tsi",
+    "uncertainty",
+]

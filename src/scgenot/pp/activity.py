@@ -54,9 +54,7 @@ def link_peaks(
         )
     if len(parsed) < len(peaks):
         unparsed = var.index[peaks["chrom"].isna()]
-        warn(
-            f"{len(unparsed):,} peak names cannot be parsed, and add to no gene: {examples(unparsed, 3)}."
-        )
+        warn(f"{len(unparsed):,} peak names cannot be parsed, and add to no gene: {examples(unparsed, 3)}.")
     genome = _Genome(peaks.iloc[parsed], table)
     minus = (table["strand"] == "-").to_numpy()
     peak, gene = genome.overlaps(genome.start - upstream * ~minus, genome.end + upstream * minus)

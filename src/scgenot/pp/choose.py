@@ -4,7 +4,7 @@ from typing import Any
 
 from anndata import AnnData
 
-from scgenot._messages import NotFoundError, import_extra, logger, not_found
+from scgenot._messages import NotFoundError, examples, import_extra, logger, not_found, warn
 from scgenot.pp.matrix import Matrix, has_matrix, require_cells
 from scgenot.pp.modality import detect
 from scgenot.pp.representations import LSI, PCA, Direct, Representation, Stored, find_obsm
@@ -25,7 +25,13 @@ def check_rep(adata: AnnData, rep: Any, label: str, option: str) -> None:
 
 
 def fit_representation(
-    adata: AnnData, rep: Any = "auto", *, n_comps: int = 30, layer: str | None = None, vae_epochs: int | None = None, label: str = "adata"
+    adata: AnnData,
+    rep: Any = "auto",
+    *,
+    n_comps: int = 30,
+    layer: str | None = None,
+    vae_epochs: int | None = None,
+    label: str = "adata",
 ) -> Representation:
     """Fit coordinates for `adata`, and log the choice. Nothing is written; ``transform`` gives any cells' coordinates.
 
@@ -58,7 +64,12 @@ def fit_representation(
         fitted, seen = Stored.fit(adata, find_obsm(adata, rep) or rep), ""
     else:
         matrix = Matrix.choose(adata, layer or ("X" if rep == "X" else None), label)
-        modality = detect(matrix)
+        modality, types = detect(matrix), matrix.var.get("feature_types")
+        if types is not None and types.nunique() > 1:
+            warn(
+                f"{matrix.where} mixes the feature types {examples(types.unique())}, which are all taken as {modality}. "
+                "Keep one, for example with sg.read(path, modality='rna')."
+            )
         seen = f" ({modality} in {matrix.where})"
         ready = modality == "embedding" or (
             modality == "proteins" and matrix.kind != "counts" and len(matrix.var) <= 100

@@ -61,8 +61,9 @@ class Matrix:
             raise not_found("The layer", layer, label, _layers(adata))
         if self.values is None or len(self.var) == 0:
             raise ValueError(f"{self.where} is empty: it has no features. Name a layer, or a key of .obsm to use.")
-        if sparse.issparse(self.values) and self.values.format != "csr":
-            self.values = self.values.tocsr()
+        if getattr(self.values, "format", "csr") != "csr":
+            # Rows of a column-major matrix on disk cannot be read in pieces.
+            self.values = (self.values if sparse.issparse(self.values) else self.values.to_memory()).tocsr()
         self.names = unique_names(self.var.index)
 
     @classmethod
@@ -126,6 +127,11 @@ class Matrix:
         return self.read(np.linspace(0, self.n_obs - 1, min(self.n_obs, 256)).astype(int))
 
     @property
+    def level(self) -> float:
+        """For log values, a typical cell's total before the logarithm; otherwise 0."""
+        return float(np.median(self.glimpse.expm1().sum(axis=1))) if self.kind == "log" else 0.0
+
+    @property
     def _entries_a_cell(self) -> float:
         return max(1.0, self.glimpse.nnz / self.glimpse.shape[0])
 
@@ -147,12 +153,15 @@ class Features:
     names: np.ndarray
     kind: str
     layer: str | None
+    level: float
 
     @classmethod
     def of(cls, matrix: Matrix) -> "Features":
         """The features of a training matrix."""
         chosen_by_rule = matrix.layer == "X" or matrix.layer.lower() in COUNT_LAYERS
-        return cls(matrix.names.to_numpy(dtype=str), matrix.kind, None if chosen_by_rule else matrix.layer)
+        return cls(
+            matrix.names.to_numpy(dtype=str), matrix.kind, None if chosen_by_rule else matrix.layer, matrix.level
+        )
 
     def open(self, adata: AnnData, label: str = "adata", *, as_given: bool = False) -> "Aligned":
         """Find the training features in `adata`, and refuse cells that are normalised otherwise.
@@ -173,6 +182,16 @@ class Features:
                 raise ValueError(mismatch)
             if "counts" in kinds and matrix.n_obs >= 10:
                 warn(mismatch)
+        if (
+            not as_given
+            and matrix.n_obs >= 10
+            and min(matrix.level, self.level) > 0
+            and not 0.5 < matrix.level / self.level < 2
+        ):
+            warn(
+                f"{matrix.where} seems normalised otherwise than the training cells: before the logarithm a cell sums to "
+                f"about {matrix.level:,.0f}, not {self.level:,.0f}. Use the same target sum and logarithm, or fit on counts."
+            )
         return Aligned(matrix, self._positions(matrix))
 
     def _positions(self, matrix: Matrix) -> np.ndarray:

@@ -72,7 +72,9 @@ class VAE(Representation):
             raise ValueError("The scVI model is not trained. Call model.train() first.")
         selected = matrix.names.get_indexer(model.adata.var_names)
         if (selected < 0).any():
-            raise ValueError(f"{matrix.label} lacks genes of the scVI model: {examples(model.adata.var_names[selected < 0])}.")
+            raise ValueError(
+                f"{matrix.label} lacks genes of the scVI model: {examples(model.adata.var_names[selected < 0])}."
+            )
         return cls._of(model, matrix, selected)
 
     @classmethod
@@ -102,7 +104,9 @@ class VAE(Representation):
 def require_counts(matrix: Matrix) -> None:
     """Refuse values that scVI cannot model."""
     if matrix.kind != "counts":
-        raise ValueError(f"'vae' needs counts, but {matrix.where} holds {KIND_NAMES[matrix.kind]}. Name a layer of counts.")
+        raise ValueError(
+            f"'vae' needs counts, but {matrix.where} holds {KIND_NAMES[matrix.kind]}. Name a layer of counts."
+        )
 
 
 def train(counts: sparse.csr_array, batches: np.ndarray | None, n_latent: int, epochs: int | None) -> Any:

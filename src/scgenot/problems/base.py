@@ -1,17 +1,29 @@
 """What the three problems have in common."""
 
+from collections.abc import Callable
+from html import escape
 from typing import Any, Self
 
+import numpy as np
 from anndata import AnnData
 
 from scgenot._checks import Seed
 from scgenot._messages import NotFittedError
+from scgenot._text import PathLike
 from scgenot._version import __version__
 from scgenot.core.model import GENOT
+from scgenot.problems.slots import storable
+
+_REPORTED = 10_000
 
 
 class Problem:
     """``prepare`` fits the preprocessing, ``solve`` fits the model, and ``predict`` writes the results."""
+
+    _state: Any
+    adata: Any
+    predict: Callable[..., None]
+    transform: Callable[..., np.ndarray]
 
     def __init__(self) -> None:
         #: The fitted array model.
@@ -38,6 +50,12 @@ class Problem:
         own = self._solved().diagnostics
         return own | self._findings | {"warnings": [*own["warnings"], *self._findings.get("warnings", [])]}
 
+    def save(self, path: PathLike) -> None:
+        """Write the solved problem to one file, from which :func:`scgenot.load` predicts without the training data."""
+        from scgenot.problems.storage import save
+
+        save(self, path)
+
     def summary(self) -> dict[str, str]:
         """The fit in a few lines of plain words, by topic."""
         if not self._settings:
@@ -54,10 +72,49 @@ class Problem:
         }
         return lines | {f"warning {number}": text for number, text in enumerate(found["warnings"], 1)}
 
+    def report(self, path: PathLike, adata: AnnData | None = None, *, key: str = "genot") -> None:
+        """Write one self-contained HTML file with the verdict, figures, scores and settings. No object is changed.
+
+        It shows the results that `adata`, by default the training cells, holds under `key`, and predicts them for a
+        sample of the cells if it holds none.
+        """
+        from scgenot.pl.page import report
+
+        cells, record = self._training_cells() if adata is None else adata, self._record()
+        if cells is None:
+            report(AnnData(uns={key: storable(record)}), path, key=key)
+            return
+        rows = np.sort(np.random.default_rng(0).permutation(cells.n_obs)[:_REPORTED])
+        shown = cells[rows].to_memory(copy=True)
+        if "params" not in shown.uns.get(key, {}):
+            kept = shown.uns.get(key, {})
+            self.predict(shown, key_added=key)
+            shown.uns[key] |= kept
+        report(shown, path, key=key, **self._report_parts(shown, key))
+
+    def _repr_html_(self) -> str:
+        rows = (
+            f"<tr><th>{escape(topic)}</th><td style='text-align:left'>{escape(text)}</td></tr>"
+            for topic, text in self.summary().items()
+        )
+        return f"<table><caption style='text-align:left'><b>{type(self).__name__}</b></caption>{''.join(rows)}</table>"
+
     def __repr__(self) -> str:
         lines = self.summary()
         width = max(map(len, lines))
         return "\n".join([type(self).__name__, *(f"  {topic:<{width}}  {text}" for topic, text in lines.items())])
+
+    def _lines(self) -> list[str]:
+        return [
+            f"{topic}: {text}" for topic, text in self.summary().items() if not topic.startswith(("warning", "verdict"))
+        ]
+
+    def _training_cells(self) -> AnnData | None:
+        return self.adata
+
+    def _report_parts(self, shown: AnnData, key: str) -> dict[str, Any]:
+        """What the report can draw beyond the slots."""
+        return {"basis": self.transform(shown)}
 
     def _check_prediction(self, options: dict[str, Any]) -> None:
         """Refuse options of ``predict`` that cannot work, so that a tool need not find that out after the fit."""
@@ -84,7 +141,7 @@ class Problem:
         return self.model
 
     def _record(self, **extra: Any) -> dict[str, Any]:
-        return {"params": self.params | extra, "diagnostics": self.diagnostics}
+        return {"params": self.params | extra, "diagnostics": self.diagnostics, "summary": self._lines()}
 
     @staticmethod
     def _require_training_cells(training: AnnData | None, action: str) -> AnnData:

@@ -14,6 +14,8 @@ from scgenot.core.neighbors import nearest, vote
 from scgenot.core.strata import Strata
 
 _LABELLED = 5000
+# In an atlas the search for each sample's nearest labelled cell would take longer than all the rest.
+_ATLAS = 100_000
 _LEAST_OF_A_LABEL = 10
 _LANDMARKS = 1024
 LEAST_CELLS, _FEW_CELLS = 5, 30
@@ -47,7 +49,9 @@ def check_sizes(sizes: dict[str, int], *, quiet: bool = False) -> None:
         return [f"{name}: {size} cells" for name, size in sizes.items() if size < limit]
 
     if tiny := listed(LEAST_CELLS):
-        raise ValueError(f"A sample needs at least {LEAST_CELLS} cells with counts, but {examples(tiny)} has fewer. Drop or merge it.")
+        raise ValueError(
+            f"A sample needs at least {LEAST_CELLS} cells with counts, but {examples(tiny)} has fewer. Drop or merge it."
+        )
     if (small := listed(_FEW_CELLS)) and not quiet:
         warn(f"Some samples have few cells, so what is predicted for them is rough: {examples(small)}.")
 
@@ -78,7 +82,7 @@ class Labeller:
     def fit(cls, points: np.ndarray, labels: pd.Categorical) -> "Labeller":
         """Keep a few thousand labelled cells."""
         codes = np.asarray(labels.codes)
-        rows = labelled_subset(codes, _LABELLED)
+        rows = labelled_subset(codes, _LABELLED if len(codes) <= _ATLAS else _LABELLED // 3)
         return cls(points[rows], codes[rows].astype(np.int32), labels.categories.to_numpy(dtype=str))
 
     @property

@@ -34,7 +34,9 @@ def temporal(adata: AnnData, time_key: str, *, rng: Seed = 0, **options: Any) ->
     return _run(TemporalProblem(adata), options | {"time_key": time_key}, rng)
 
 
-def perturb(adata: AnnData, perturbation_key: str, control: Any, *, rng: Seed = 0, **options: Any) -> PerturbationProblem:
+def perturb(
+    adata: AnnData, perturbation_key: str, control: Any, *, rng: Seed = 0, **options: Any
+) -> PerturbationProblem:
     """Learn the response to every perturbation, and predict the control cells' response to one, by default the strongest.
 
     Takes the options of :meth:`~scgenot.PerturbationProblem.prepare`, such as ``dose_key``, of :class:`scgenot.GENOT`,

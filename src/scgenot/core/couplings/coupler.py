@@ -104,10 +104,14 @@ class Coupler:
         """Alternate, on anchors, between the plan and the shift that it implies; then measure from there."""
         assert self.across is not None
         block = self._block(self._strata(_SHIFT_ANCHORS, _SHIFT_ANCHORS, rng), 0)
+        assert block.linear is not None
         x, y, scale = self.leg.source.features, self.leg.target.features, np.float32(self.across.scale)
         left, right, shift = x[block.rows], y[block.columns], np.zeros(x.shape[1], np.float32)
+        weight = 2 * (1 - self.options.alpha) / scale
         for _ in range(8):
-            plan = self._sinkhorn(sq_euclidean(left + shift, right) / scale, block, self.epsilon, tolerance=2e-2)
+            # Moving the source adds a term for each row and one for each column.
+            moved = block.linear + (left @ shift)[:, None] * weight - (right @ shift) * weight
+            plan = self._sinkhorn(moved, block, self.epsilon, tolerance=2e-2)
             previous, shift = shift, (plan.b @ right - plan.a @ left).astype(np.float32)
             if ((shift - previous) ** 2).sum() / scale < 0.02 * self.default_epsilon:
                 break
@@ -126,6 +130,10 @@ class Coupler:
         linear = None
         if self.across is not None:
             linear = self.across(rows, columns)
+            if self.options.debias and self.options.tau_a < 1:
+                linear -= self._self_potential(0, rows, a)[:, None]
+            if self.options.debias and self.options.tau_b < 1:
+                linear -= self._self_potential(1, columns, b)
             linear *= np.float32(1 - self.options.alpha)
         if self.leg.source.labels is not None and self.leg.target.labels is not None:
             left, right = self.leg.source.labels[rows, None], self.leg.target.labels[columns]
@@ -136,6 +144,12 @@ class Coupler:
             linear = penalty if linear is None else linear + penalty
         features = (self.factors[0](rows), self.factors[1](columns)) if self.factors else ()
         return Block(rows, a, columns, b, linear, features)
+
+    def _self_potential(self, side: int, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        assert self.across is not None
+        cost = self.across.own[side](cells)
+        cost /= np.float32(self.across.scale)
+        return ground.self_potential(cost, weights, self.epsilon / (1 - self.options.alpha))
 
     def _cost(self, block: Block, moments: Moments | None) -> np.ndarray:
         if moments is None:

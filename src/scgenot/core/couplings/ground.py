@@ -1,7 +1,7 @@
 """A leg's costs as functions of cell indices, scaled as the options say."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,8 @@ class Ground:
     scale: float
     typical: float
     n_pieces: int = 1
+    #: For a cost across two sides, the same cost within the source and within the target, unscaled.
+    own: tuple[Callable[[np.ndarray], np.ndarray], ...] = ()
 
     def __call__(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The scaled costs between these cells."""
@@ -33,16 +35,34 @@ class Ground:
 def across(leg: Leg, options: Options, rng: np.random.Generator) -> Ground:
     """The linear cost, from source cells to target cells."""
     x, y = leg.source.features, leg.target.features
+    known: dict[str, Any] = {}
     if options.cost == "geodesic":
         geodesic = _geodesic(np.vstack([x, y]), leg.graph, options, rng)
-        return _scaled(lambda i, j: geodesic(i, len(x) + j), len(x), len(y), options, n_pieces=geodesic.n_pieces)
-    function = costs.pairwise(options.cost)
-    if options.cost != "sq_euclidean":
-        return _scaled(lambda i, j: function(x[i], y[j]), len(x), len(y), options)
-    # A shift between the samples adds to every cost and leaves the plan as it is, so it must not raise epsilon.
-    within = float(x.var(axis=0, dtype=np.float64).sum() + y.var(axis=0, dtype=np.float64).sum())
-    mean = within + float(((x.mean(axis=0, dtype=np.float64) - y.mean(axis=0, dtype=np.float64)) ** 2).sum())
-    return _scaled(lambda i, j: function(x[i], y[j]), len(x), len(y), options, mean=mean, typical=within)
+        function, known["n_pieces"] = geodesic, geodesic.n_pieces
+        # The graph knows its cells by number.
+        x, y = np.arange(len(x)), len(x) + np.arange(len(y))
+    else:
+        function = costs.pairwise(options.cost)  # type: ignore[assignment]
+    if options.cost == "sq_euclidean":
+        # A shift between the samples adds to every cost and leaves the plan as it is, so it must not raise epsilon.
+        spread = float(x.var(axis=0, dtype=np.float64).sum() + y.var(axis=0, dtype=np.float64).sum())
+        shift = x.mean(axis=0, dtype=np.float64) - y.mean(axis=0, dtype=np.float64)
+        known = {"mean": spread + float(shift @ shift), "typical": spread}
+    own = (lambda i: function(x[i], x[i]), lambda j: function(y[j], y[j]))
+    return replace(_scaled(lambda i, j: function(x[i], y[j]), len(x), len(y), options, **known), own=own)
+
+
+def self_potential(cost: np.ndarray, weights: np.ndarray, epsilon: float) -> np.ndarray:
+    """The symmetric potential of matching a sample with itself, when no cell may be its own partner."""
+    np.fill_diagonal(cost, np.inf)
+    half = cost.min(axis=1) / 2
+    cost -= half
+    cost -= half[:, None]
+    cost *= np.float32(-1 / epsilon)
+    kernel, scaling = np.exp(np.maximum(cost, -40, out=cost), out=cost), np.ones(len(cost), np.float32)
+    for _ in range(12):
+        scaling = np.sqrt(scaling / (kernel @ (scaling * weights.astype(np.float32))))
+    return half + np.float32(epsilon) * np.log(scaling)
 
 
 def within(side: Side, cost: Cost, options: Options, rng: np.random.Generator) -> Ground:

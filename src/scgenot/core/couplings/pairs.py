@@ -1,17 +1,20 @@
 """Training pairs: everything that the networks need from the couplings, in memory that is linear in the cells."""
 
+import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from scgenot._messages import progress
 from scgenot.core import legs as legs_module
+from scgenot.core.checkpoint import Checkpoint
 from scgenot.core.couplings import potential as potential_module
 from scgenot.core.couplings.coupler import Block, Coupler
 from scgenot.core.couplings.sinkhorn import Plan
 from scgenot.core.legs import Leg, Side, with_context
+from scgenot.core.neighbors import nearest
 from scgenot.core.options import Options
 
 _PARTNERS = 32
@@ -44,47 +47,81 @@ class Pairs:
     target: Cells
     mean: np.ndarray
     draw: Callable[[np.ndarray, np.random.Generator], np.ndarray]
-    held_out: list[Side]
+    held_out: list[np.ndarray]
     facts: list[dict[str, Any]]
     couplers: list[Coupler]
 
 
-def couple(legs: list[Leg], options: Options, rng: np.random.Generator) -> Pairs:
-    """Solve the couplings of every leg."""
-    most_rows = max(352, _MOST_ROWS // len(legs))
-    turns = [_turns(leg, options, len(legs)) for leg in legs]
-    split_seed = int(rng.integers(2**31))
-    sources: list[Cells] = []
-    targets: list[Cells] = []
-    means, partners, held_out, facts, couplers, n_targets = [], [], [], [], [], 0
-    with progress(sum(turns), "Matching cells") as bar:
+def couple(legs: list[Leg], options: Options, seed: int, checkpoint: Checkpoint) -> Pairs:
+    """Solve the couplings of every leg. Each has its own random stream, so finished ones can be skipped."""
+    parts: list[dict[str, Any]] = []
+    couplers: list[Coupler] = []
+    with progress(sum(_turns(leg, options, len(legs)) for leg in legs), "Matching cells") as bar:
         for index, given in enumerate(legs):
-            leg, held, dropped = legs_module.prepare(given, rng)
-            coupler = Coupler(leg, options, rng, most_rows)
-            held_out.append(held)
-            couplers += [coupler] * options.renew_every_step
-            for turn in range(turns[index]):
-                block, plan = coupler.solve(turn)
-                points = leg.target.points[block.columns]
-                means.append(plan.conditional @ points)
-                partners.append(n_targets + draw_columns(plan.conditional, _PARTNERS, rng))
-                n_targets += len(points)
-                sources.append(_cells(leg, index, leg.source, block.rows, block.a, plan.a, split_seed))
-                targets.append(_cells(leg, index, leg.target, block.columns, block.b, plan.b, split_seed))
-                facts.append(_facts(coupler, block, plan, points, means[-1]) | {"outliers": dropped * (turn == 0)})
-                bar.update()
-                if turn == 0 and len(legs) == 1 and _starved(coupler, facts[0]):
-                    learnt = _from_potential(coupler, split_seed, rng)
-                    if learnt is not None:
-                        facts[0]["coupling"] = "learnt potential"
-                        return Pairs(learnt[0], targets[0], learnt[1], learnt[2], held_out, facts, couplers)
-    target, table = Cells.join(targets), np.concatenate(partners)
+            # A new coupling at every step needs the coupler itself, which is not kept.
+            part = None if options.renew_every_step else checkpoint.load(f"leg-{index}")
+            if part is None:
+                part, coupler, learnt = _couple_leg(given, index, len(legs), options, seed, bar)
+                couplers += [coupler] * options.renew_every_step
+                if learnt is not None:
+                    facts = [json.loads(str(part["facts"]))[0] | {"coupling": "learnt potential"}]
+                    return Pairs(
+                        learnt[0], _joined([part], "target"), learnt[1], learnt[2], [part["held_out"]], facts, couplers
+                    )
+                checkpoint.save(f"leg-{index}", part)
+            parts.append(part)
+    target, starts = _joined(parts, "target"), np.cumsum([0] + [len(part["target.leg"]) for part in parts])
+    table = np.concatenate([part["partners"] + np.int32(start) for part, start in zip(parts, starts, strict=False)])
     points = np.ascontiguousarray(target.condition[:, : legs[0].target.points.shape[1]])
 
     def draw(rows: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         return points[table[rows, generator.integers(_PARTNERS, size=len(rows))]]
 
-    return Pairs(Cells.join(sources), target, np.concatenate(means), draw, held_out, facts, couplers)
+    facts = [fact for part in parts for fact in json.loads(str(part["facts"]))]
+    mean, held_out = np.concatenate([part["mean"] for part in parts]), [part["held_out"] for part in parts]
+    return Pairs(_joined(parts, "source"), target, mean, draw, held_out, facts, couplers)
+
+
+def _couple_leg(
+    given: Leg, index: int, n_legs: int, options: Options, seed: int, bar: Any
+) -> tuple[dict, Coupler, Any]:
+    """One leg's pairs as named arrays, its coupler, and the pairs of a learnt potential if that replaces them."""
+    rng = np.random.default_rng([seed, index])
+    leg, held_out, dropped = legs_module.prepare(given, rng)
+    coupler = Coupler(leg, options, rng, max(352, _MOST_ROWS // n_legs))
+    blocks, facts, learnt, n_targets = [], [], None, 0
+    for turn in range(_turns(given, options, n_legs)):
+        block, plan = coupler.solve(turn)
+        points = leg.target.points[block.columns]
+        arrays = {
+            "mean": plan.conditional @ points,
+            "partners": n_targets + draw_columns(plan.conditional, _PARTNERS, rng),
+        }
+        sides = {
+            "source": (leg.source, block.rows, block.a, plan.a),
+            "target": (leg.target, block.columns, block.b, plan.b),
+        }
+        for name, side in sides.items():
+            arrays |= {f"{name}.{field}": values for field, values in vars(_cells(leg, index, *side, seed)).items()}
+        blocks.append(arrays)
+        facts.append(_facts(coupler, block, plan, points, arrays["mean"]) | {"outliers": dropped * (turn == 0)})
+        n_targets += len(points)
+        bar.update()
+        if (
+            turn == 0
+            and n_legs == 1
+            and _starved(coupler, facts[0])
+            and (learnt := _from_potential(coupler, seed, rng))
+        ):
+            break
+    part = {name: np.concatenate([arrays[name] for arrays in blocks]) for name in blocks[0]}
+    return part | {"held_out": held_out.points, "facts": np.array(json.dumps(facts, default=float))}, coupler, learnt
+
+
+def _joined(parts: list[dict[str, Any]], side: str) -> Cells:
+    return Cells.join(
+        [Cells(**{field.name: part[f"{side}.{field.name}"] for field in fields(Cells)}) for part in parts]
+    )
 
 
 def draw_columns(conditional: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
@@ -108,7 +145,11 @@ def _cells(leg: Leg, index: int, side: Side, rows: np.ndarray, prior: np.ndarray
     held_out = order[rows] < (len(side) // 10 if len(side) >= 50 else 0)
     masses = side.masses[rows]
     condition = with_context(side.points[rows], leg.context)
-    return Cells(condition, np.full(len(rows), index), prior / masses, masses * mass / prior, held_out)
+    rescaling = masses * mass / prior
+    if leg.pooled_growth and rescaling.std() > 0.01:
+        rescaling = rescaling[nearest(condition, condition, 1 + len(rows) // 40)[0]].mean(axis=1)
+        rescaling /= prior @ rescaling
+    return Cells(condition, np.full(len(rows), index), prior / masses, rescaling, held_out)
 
 
 def _facts(coupler: Coupler, block: Block, plan: Plan, points: np.ndarray, mean: np.ndarray) -> dict[str, Any]:

@@ -48,7 +48,9 @@ class Design:
         sizes = table[table["treated"]].groupby(["name", "dose"], dropna=False).size()
         doses = sizes.index.to_frame(index=False).groupby("name")["dose"]
         if len(partly := doses.size().index[(doses.count() > 0) & (doses.count() < doses.size())]):
-            raise ValueError(f"obs[{dose_key!r}] is missing for some cells of {examples(partly)}. Fill it in, or drop them.")
+            raise ValueError(
+                f"obs[{dose_key!r}] is missing for some cells of {examples(partly)}. Fill it in, or drop them."
+            )
         if sizes.empty:
             raise ValueError(f"obs[{key!r}] holds only controls, so there is no response to learn. Add treated cells.")
         titles = {title(name, dose): int(size) for (name, dose), size in sizes.items()}
@@ -115,7 +117,9 @@ class Design:
             given = column(adata, self.dose_key, "dose_key").astype(object)
             # Nine digits are dropped to six, so that float32 and float64 columns give the same doses.
             values = pd.to_numeric(given, errors="coerce").astype(float)
-            doses = values.map({value: float(f"{value:.6g}") for value in values.dropna().unique()}).to_numpy(dtype=float)
+            doses = values.map({value: float(f"{value:.6g}") for value in values.dropna().unique()}).to_numpy(
+                dtype=float
+            )
             blank = given.isna() | given.astype(str).str.strip().str.lower().isin(["", "na", "nan", "none"])
             bad = ~control & ~blank.to_numpy() & ~(np.isfinite(doses) & (doses >= 0))
             if strict and bad.any():

@@ -79,7 +79,9 @@ def estimate(x: np.ndarray, conditions: np.ndarray, groups: np.ndarray, strata: 
     signatures = signatures * np.sqrt(noise)[:, None] * (evidence > DETECTED)[:, None]
     effects = np.array(pairs, int).reshape(-1, 2), np.reshape(deviations, (-1, white.shape[1]))
     counts = np.bincount(conditions[conditions >= 0], minlength=len(design))
-    return Effects(signatures, noise, evidence, counts, *effects, to_shift, _context(np.vstack([signatures, effects[1]])))
+    return Effects(
+        signatures, noise, evidence, counts, *effects, to_shift, _context(np.vstack([signatures, effects[1]]))
+    )
 
 
 def _features(x: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -94,7 +96,9 @@ def _features(x: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, np.ndarra
     centres = centres[np.bincount(labels) >= min(0.02 * len(survey), np.bincount(labels).max())]
     distances, scale = sq_euclidean(x, centres), np.sqrt(survey.var(axis=0).mean()) or 1.0
     width = np.sqrt(distances.min(axis=1).mean() * centres.var(axis=0).sum() / min(x.shape[1], 4)) or 1.0
-    features = np.hstack([(x - survey.mean(axis=0)) / scale, softmax(-distances / width, axis=1)[:, 1:]], dtype=np.float64)
+    features = np.hstack(
+        [(x - survey.mean(axis=0)) / scale, softmax(-distances / width, axis=1)[:, 1:]], dtype=np.float64
+    )
     _, sample, sizes = np.unique(samples, return_inverse=True, return_counts=True)
     means = np.column_stack([np.bincount(sample, feature) for feature in features.T]) / sizes[:, None]
     within = (features.T @ features - (means.T * sizes) @ means) / max(1, len(x) - len(sizes))
@@ -146,6 +150,8 @@ def _context(signatures: np.ndarray) -> np.ndarray:
     lengths = np.linalg.norm(signatures, axis=1)
     if not lengths.any():
         return np.zeros((signatures.shape[1], 1))
-    _, strength, axes = np.linalg.svd(signatures[lengths > 0] / np.sqrt(lengths[lengths > 0, None]), full_matrices=False)
+    _, strength, axes = np.linalg.svd(
+        signatures[lengths > 0] / np.sqrt(lengths[lengths > 0, None]), full_matrices=False
+    )
     axes = axes[strength > 1e-6 * strength[0]][:_CONTEXT]
     return axes.T * 4 / np.sqrt(np.mean(lengths[lengths > 0] ** 2))

@@ -44,7 +44,9 @@ class Screen:
     def side(self, rows: np.ndarray, shift: Any = 0) -> Side:
         """These cells for the core. The flow sees them less `shift`, and so learns only what differs from it."""
         points = self.x[rows]
-        return Side((points - shift).astype(np.float32), points, labels=None if self.labels is None else self.labels[rows])
+        return Side(
+            (points - shift).astype(np.float32), points, labels=None if self.labels is None else self.labels[rows]
+        )
 
 
 def build_legs(screen: Screen, design: Design, effects: Effects) -> tuple[list[Leg], Support]:
@@ -69,7 +71,9 @@ def build_legs(screen: Screen, design: Design, effects: Effects) -> tuple[list[L
             if len(kept) >= LEAST_CELLS:
                 source, lacking = kept, lacking | {(k, label) for label in absent}
         size = min(len(source), max(_LEAST_CONTROLS, min(4 * len(treated), _CONTROL_ROWS // len(wanted)), len(treated)))
-        source = source if len(wanted) == 1 else source[((np.arange(size) + rng.random()) * len(source) / size).astype(int)]
+        source = (
+            source if len(wanted) == 1 else source[((np.arange(size) + rng.random()) * len(source) / size).astype(int)]
+        )
         name = design.title(k) + (f" in {design.groups[g]}" if n_groups > 1 and g >= 0 else "")
         context = (signature @ effects.to_context).astype(np.float32)
         legs.append(Leg(screen.side(source), screen.side(treated, signature @ effects.to_shift), context, name=name))

@@ -75,7 +75,9 @@ def ranking(state: PerturbationState) -> pd.DataFrame:
     squares = (effects.signatures**2).sum(axis=1)
     for k in np.unique(effects.pairs[:, 0]):
         squares[k] += (effects.deviations[effects.pairs[:, 0] == k] ** 2).sum(axis=1).mean()
-    table = pd.DataFrame({"perturbation": design.names.astype(object), "dose": design.doses, "effect": np.sqrt(squares)})
+    table = pd.DataFrame(
+        {"perturbation": design.names.astype(object), "dose": design.doses, "effect": np.sqrt(squares)}
+    )
     table = table.assign(evidence=effects.evidence, detected=effects.detected, n_cells=effects.n_cells)
     table.index = pd.Index([design.title(k) for k in range(len(design))], dtype=object)
     return table.sort_values(["effect", "evidence"], ascending=False, kind="stable")

@@ -43,6 +43,8 @@ class PerturbationProblem(Problem):
     """
 
     _state: PerturbationState
+    #: The training cells; `None` in a problem that was loaded.
+    adata: Any = None
 
     def __init__(self, adata: AnnData) -> None:
         super().__init__()
@@ -103,7 +105,13 @@ class PerturbationProblem(Problem):
         )
 
     def sample(
-        self, adata: AnnData | None = None, *, n_samples: int = 1, rng: Seed = 0, perturbation: Any = None, dose: float | None = None
+        self,
+        adata: AnnData | None = None,
+        *,
+        n_samples: int = 1,
+        rng: Seed = 0,
+        perturbation: Any = None,
+        dose: float | None = None,
     ) -> np.ndarray:
         """Draw treated versions of all cells of `adata`, or else of the training controls. Nothing is written.
 
@@ -132,7 +140,11 @@ class PerturbationProblem(Problem):
         Treated cells keep their own coordinates in ``X_genot``, so that both can be plotted together, and get NaN and
         no label in the other slots.
         """
-        response, given, generator = self._response(perturbation, dose), self._cells(adata, self.adata), as_generator(rng)
+        response, given, generator = (
+            self._response(perturbation, dose),
+            self._cells(adata, self.adata),
+            as_generator(rng),
+        )
         n_samples, state, _ = as_count(n_samples, "n_samples", least=2), self._state, Keys(key_added)
         cells, empty = self._read(given)
         rows, summary = np.flatnonzero(~state.design.treated(given)), Summary(*cells.x.shape, state.label_names)
@@ -142,7 +154,9 @@ class PerturbationProblem(Problem):
         draw = lambda part: response.sample(cells.take(part), n_samples, generator)  # noqa: E731
         summary.add_samples(rows, draw, n_samples, state.variance, response.labeller(), origin=cells.x)
         recipe = response.recipe
-        record = self._record(n_samples=n_samples, perturbation=recipe.name, dose=None if np.isnan(recipe.dose) else recipe.dose)
+        record = self._record(
+            n_samples=n_samples, perturbation=recipe.name, dose=None if np.isnan(recipe.dose) else recipe.dose
+        )
         slots.write(key_added, (given, summary.slots(empty, record | {"effects": ranking(state)})))
 
     def transform(self, adata: AnnData) -> np.ndarray:
@@ -182,7 +196,13 @@ class PerturbationProblem(Problem):
         return decoder.cells(obs, columns, n_samples, lambda: response.mean(cells), draw)
 
     def gene_changes(
-        self, perturbation: Any = None, *, dose: float | None = None, label: Any = None, genes: Any = None, level: float = 0.9
+        self,
+        perturbation: Any = None,
+        *,
+        dose: float | None = None,
+        label: Any = None,
+        genes: Any = None,
+        level: float = 0.9,
     ) -> pd.DataFrame:
         """Each gene's mean change in the training controls, or in those with one `label`. Nothing is written.
 
@@ -201,7 +221,13 @@ class PerturbationProblem(Problem):
         return changes(response, decoder, rows, decoder.columns(genes), level)
 
     def evaluate(
-        self, adata: AnnData, *, perturbations: Sequence[Any] | None = None, n_samples: int = 30, key_added: str | None = "genot", rng: Seed = 0
+        self,
+        adata: AnnData,
+        *,
+        perturbations: Sequence[Any] | None = None,
+        n_samples: int = 30,
+        key_added: str | None = "genot",
+        rng: Seed = 0,
     ) -> Evaluation:
         """Score each condition on control and treated cells that the fit never saw, beside three baselines.
 
@@ -216,17 +242,28 @@ class PerturbationProblem(Problem):
         conditions = np.where(empty, CONTROL - 1, found.conditions(adata))
         observed = None if state.decoder is None else state.decoder.group_means(adata, conditions + 1, len(found) + 1)
         screen, controls = None if self.adata is None else self._screen, cells.take(conditions == CONTROL)
-        responses = [self._response(name, None if np.isnan(dose) else dose) for name, dose in zip(found.names, found.doses, strict=True)]
+        responses = [
+            self._response(name, None if np.isnan(dose) else dose)
+            for name, dose in zip(found.names, found.doses, strict=True)
+        ]
         scores, confusion, change = {}, {}, {}
         with progress(len(found), "Scoring") as bar:
             for k, response in enumerate(responses):
                 real, title = None if observed is None else observed[k + 1] - observed[0], found.title(k)
-                arguments = (controls, cells.x[conditions == k], real, as_count(n_samples, "n_samples", least=2), generator)
+                arguments = (
+                    controls,
+                    cells.x[conditions == k],
+                    real,
+                    as_count(n_samples, "n_samples", least=2),
+                    generator,
+                )
                 rows, matrix, predicted = evaluation.score(response, screen, *arguments)
                 scores |= {(title, method): row for method, row in rows.items()}
                 confusion |= {} if matrix is None else {title: matrix}
                 if state.decoder is not None:
-                    change[title] = pd.DataFrame({"predicted": predicted, "observed": real}, state.decoder.features.names.tolist())
+                    change[title] = pd.DataFrame(
+                        {"predicted": predicted, "observed": real}, state.decoder.features.names.tolist()
+                    )
                 bar.update()
         table = pd.DataFrame.from_dict(scores, orient="index").rename_axis(["condition", "method"])
         if key_added is not None:
@@ -235,12 +272,17 @@ class PerturbationProblem(Problem):
         return Evaluation(table, confusion, change)
 
     def choose_tau(
-        self, perturbation: Any = None, *, dose: float | None = None, taus: Sequence[float] = (0.99, 0.97, 0.95, 0.93, 0.91, 0.9, 0.85, 0.8), rng: Seed = 0
+        self,
+        perturbation: Any = None,
+        *,
+        dose: float | None = None,
+        taus: Sequence[float] = (0.99, 0.97, 0.95, 0.93, 0.91, 0.9, 0.85, 0.8),
+        rng: Seed = 0,
     ) -> pd.DataFrame:
         """Compare values of ``tau_a`` for one measured condition, without labels and before ``solve``.
 
         If a treatment kills or expands populations, a balanced plan must send some cells far and others nowhere. The
-        table gives the ``displacement_variance`` relative to that plan, and the ``effective_share`` of controls that
+        table gives the ``displacement_variance`` relative to that plan and to a pure shift, and the ``effective_share`` of controls that
         carry mass. The ``recommended`` value has the lowest variance among those that keep a tenth of the controls and
         lower it by a tenth; if there is none, it is 1. Nothing is written.
         """
@@ -259,7 +301,9 @@ class PerturbationProblem(Problem):
 
     def _describe(self) -> dict[str, str]:
         state, table = self._state, ranking(self._state)
-        strongest = f"; the strongest: {examples(table.index[table['detected']][:3])}" if table["detected"].any() else ""
+        strongest = (
+            f"; the strongest: {examples(table.index[table['detected']][:3])}" if table["detected"].any() else ""
+        )
         groups = f", in {len(state.design.groups)} groups" * (state.design.group_key is not None)
         return {
             "cells": f"{table['n_cells'].sum():,} treated cells{groups}, {state.rep.describe()}",
@@ -281,7 +325,9 @@ class PerturbationProblem(Problem):
     def _read(self, adata: AnnData) -> tuple[Cells, np.ndarray]:
         state = self._state
         x, empty = state.rep.embed(adata)
-        return Cells(x, state.design.group_codes(adata), label_codes(adata, self._settings["label_key"], state.label_names)), empty
+        return Cells(
+            x, state.design.group_codes(adata), label_codes(adata, self._settings["label_key"], state.label_names)
+        ), empty
 
     def _starting_cells(self, adata: AnnData | None) -> tuple[Cells, pd.DataFrame]:
         given = self._cells(adata, self.adata)

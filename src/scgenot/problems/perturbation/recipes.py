@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from scgenot._checks import as_points
-from scgenot._labels import label_text
+from scgenot._labels import label_text, respell
 from scgenot._messages import NotFoundError, examples, not_found, warn
 from scgenot.core.costs import sq_euclidean
 from scgenot.problems.perturbation.design import Design, title
@@ -49,7 +49,7 @@ class Descriptors:
         values = (values - values.mean(axis=0)) / np.sqrt(values.var(axis=0).sum() or 1.0)
         known = [name for name in design.perturbations if name in names]
         rows = names.get_indexer(known)
-        wanted = np.stack([dose_weights(design, name, None) for name in known]) @ effects.signatures
+        wanted = np.stack([dose_weights(design, name, None) for name in known]) @ effects.signatures @ effects.to_shift
         distances, best = sq_euclidean(values, values[rows]), None
         for kernel in (1 + values @ values[rows].T, *(1 + np.exp(-distances / width) for width in (0.25, 1, 4))):
             for penalty in np.geomspace(1e-4, 10, 11):
@@ -63,8 +63,10 @@ class Descriptors:
 
 def checked_descriptors(descriptors: Any, design: Design) -> pd.DataFrame:
     """The user's descriptors as numbers, one row for each perturbation; text columns become indicators."""
-    table = descriptors if isinstance(descriptors, pd.DataFrame) else pd.DataFrame.from_dict(descriptors, orient="index")
-    names = pd.Index([label_text(name) for name in table.index], dtype=object)
+    table = (
+        descriptors if isinstance(descriptors, pd.DataFrame) else pd.DataFrame.from_dict(descriptors, orient="index")
+    )
+    names = pd.Index([respell(name, design.perturbations) for name in table.index], dtype=object)
     if not names.is_unique:
         raise ValueError(f"descriptors has more than one row for {examples(names[names.duplicated()])}. Keep one.")
     if names.isin(design.perturbations).sum() < 3:
@@ -104,7 +106,9 @@ def resolve(design: Design, effects: Effects, descriptors: Descriptors | None, p
             tops.append(np.nan_to_num(design.doses, nan=0).max() or np.nan)
     if dose is not None and (np.array(tops) < dose).any():
         warn(f"The dose {dose:g} is above the highest measured one, {np.nanmin(tops):g}, whose response is used.")
-    return Recipe(name, (tops[0] if len(set(tops)) == 1 else np.nan) if dose is None else dose, weights, np.vstack(errors))
+    return Recipe(
+        name, (tops[0] if len(set(tops)) == 1 else np.nan) if dose is None else dose, weights, np.vstack(errors)
+    )
 
 
 def _checked_dose(dose: Any, design: Design) -> float | None:

@@ -1,13 +1,13 @@
 """A fitted screen's response to one treatment."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from scgenot.core.legs import with_context
 from scgenot.core.model import GENOT
-from scgenot.core.neighbors import nearest
+from scgenot.core.neighbors import closest, nearest
 from scgenot.pp.expression import Decoder
 from scgenot.pp.representations import Representation
 from scgenot.problems.perturbation.design import Design
@@ -63,6 +63,7 @@ class Response:
     model: GENOT
     state: PerturbationState
     recipe: Recipe
+    _corrections: dict[int, np.ndarray] = field(default_factory=dict)
 
     @property
     def nearest_condition(self) -> int:
@@ -103,8 +104,13 @@ class Response:
         if state.label_names is None:
             return None
         measured = state.treated.take(np.arange(*state.starts[k : k + 2]))
-        similar = self.recipe.weights[k] >= 0.5 and np.abs(self.recipe.weights).sum() <= 1.001 and state.effects.detected[k]
-        points, codes = measured.x + self.shift() - state.effects.signatures[k] @ state.effects.to_shift, measured.labels
+        similar = (
+            self.recipe.weights[k] >= 0.5 and np.abs(self.recipe.weights).sum() <= 1.001 and state.effects.detected[k]
+        )
+        points, codes = (
+            measured.x + self.shift() - state.effects.signatures[k] @ state.effects.to_shift,
+            measured.labels,
+        )
         if not similar or len(self.recipe.errors):
             points, codes = points[:0], codes[:0]
         moved = state.controls.labels >= 0
@@ -119,6 +125,23 @@ class Response:
         lacking = self.state.support.lacking
         return lacking[lacking[:, 0] == self.nearest_condition, 1]
 
+    def _correction(self, signature: np.ndarray, group: int, *, measured_here: bool) -> np.ndarray:
+        """What makes the controls' mean move by the weighted sum of their measured moves.
+
+        The networks never saw the signature of an unmeasured treatment, so they are trusted only with how cells differ.
+        """
+        effects, controls = self.state.effects, self.state.controls
+        x = controls.x[controls.groups == group] if (controls.groups == group).any() else controls.x
+        x = x[:: 1 + len(x) // 512]
+
+        def drift(own: np.ndarray) -> np.ndarray:
+            context = (own @ effects.to_context).astype(np.float32)
+            return (self.model.mean(with_context(x, context)) - x).mean(axis=0)
+
+        measured = effects.in_group(group)
+        used = np.flatnonzero(self.recipe.weights * measured.any(axis=1) * measured_here)
+        return sum(self.recipe.weights[k] * drift(measured[k]) for k in used) - drift(signature)
+
     def _inputs(self, cells: Cells) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For each group with an effect: its rows, the model's input, and what to add to the model's output.
 
@@ -132,14 +155,19 @@ class Response:
                 continue
             rows = np.flatnonzero(cells.groups == group)
             stand_in = cells.x[rows].copy()
+            host = int(group)
             if group >= 0 and group not in covered and (covered >= 0).all():
-                differences = support.offsets[covered] - support.offsets[group]
-                stand_in += differences[np.linalg.norm(differences, axis=1).argmin()]
+                host = covered[np.linalg.norm(support.offsets[covered] - support.offsets[group], axis=1).argmin()]
+                stand_in += support.offsets[host] - support.offsets[group]
             if len(lacking := self._lacking()):
                 controls = self.state.controls
-                unknown = np.isin(controls.labels[nearest(stand_in, controls.x)[0][:, 0]], lacking)
+                unknown = np.isin(controls.labels[closest(stand_in, controls.x)], lacking)
                 unknown = np.where(cells.labels[rows] >= 0, np.isin(cells.labels[rows], lacking), unknown)
                 known = controls.x[~np.isin(controls.labels, lacking)]
                 stand_in[unknown] = known[nearest(stand_in[unknown], known, 10)[0]].mean(axis=1)
-            offset = cells.x[rows] - stand_in + (signature @ effects.to_shift).astype(np.float32)
+            if group not in self._corrections:
+                self._corrections[group] = self._correction(signature, host, measured_here=host == group)
+            offset = (
+                cells.x[rows] - stand_in + (signature @ effects.to_shift + self._corrections[group]).astype(np.float32)
+            )
             yield rows, with_context(stand_in, (signature @ effects.to_context).astype(np.float32)), offset

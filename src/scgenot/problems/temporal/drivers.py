@@ -7,7 +7,9 @@ import pandas as pd
 from scipy import sparse
 
 
-def correlate(chunks: Iterable[sparse.csr_array], fate: np.ndarray, times: np.ndarray, names: np.ndarray) -> pd.DataFrame:
+def correlate(
+    chunks: Iterable[sparse.csr_array], fate: np.ndarray, times: np.ndarray, names: np.ndarray
+) -> pd.DataFrame:
     """Correlate each gene with `fate` within time points, so that a gene that only follows time does not rank.
 
     Cells whose `fate` is NaN are left out.
@@ -31,5 +33,7 @@ def correlate(chunks: Iterable[sparse.csr_array], fate: np.ndarray, times: np.nd
     correlation = np.clip(cross / np.where(spread > 0, spread, np.inf), -1, 1)
     freedom = max(1, used.sum() - len(sizes) - 1)
     p = 2 * stats.t.sf(np.abs(correlation) * np.sqrt(freedom / np.maximum(1 - correlation**2, 1e-15)), freedom)
-    table = pd.DataFrame({"correlation": correlation, "pval": p, "qval": stats.false_discovery_control(p)}, names.tolist())
+    table = pd.DataFrame(
+        {"correlation": correlation, "pval": p, "qval": stats.false_discovery_control(p)}, names.tolist()
+    )
     return table.sort_values("correlation", ascending=False, kind="stable")

@@ -43,7 +43,9 @@ def starting_mass(adata: AnnData, data: Any, subset: Any, rows: np.ndarray, time
     mass = np.asarray(data, dtype=np.float64).ravel()
     mass = mass[rows] if len(mass) == adata.n_obs else mass
     if len(mass) != len(rows) or not (np.isfinite(mass).all() and mass.min() >= 0 and mass.sum() > 0):
-        raise ValueError(f"data must give the {len(rows):,} cells of time {time} masses that are finite, not negative, and not all 0.")
+        raise ValueError(
+            f"data must give the {len(rows):,} cells of time {time} masses that are finite, not negative, and not all 0."
+        )
     return mass[:, None]
 
 
@@ -54,7 +56,9 @@ def transition_table(
     labels, (start, end) = moves.course.state.timeline.labels, span
     sides = [
         None if by_cell and forward == first else memberships(adata, given, moves.cells(time), option, labels[time])
-        for given, time, option, first in zip(groups, span, ("source_groups", "target_groups"), (True, False), strict=True)
+        for given, time, option, first in zip(
+            groups, span, ("source_groups", "target_groups"), (True, False), strict=True
+        )
     ]
     if sides[1] is None:
         assert sides[0] is not None

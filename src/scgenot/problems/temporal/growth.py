@@ -53,7 +53,10 @@ def from_genes(adata: AnnData, genes: Any, layer: str | None) -> np.ndarray:
     rank = column_moments(normaliser(values))[0].argsort(kind="stable").argsort()
     bins = rank * min(_EXPRESSION_BINS, 1 + len(rank) // 50) // len(rank)
     weights = np.column_stack(
-        [_contrast(list(names), role, matrix, bins) for names, role in zip(sets, ("proliferation", "apoptosis"), strict=True)]
+        [
+            _contrast(list(names), role, matrix, bins)
+            for names, role in zip(sets, ("proliferation", "apoptosis"), strict=True)
+        ]
     )
     scores = Features.of(matrix).open(adata).apply(lambda chunk: normaliser(chunk) @ weights)[0]
     # Both rates run from 0.3 to 1.7 a day; the centres and widths are those of moscot's version of the model.
@@ -94,5 +97,7 @@ def population_ratios(sizes: Mapping[Any, float] | None, timeline: Timeline) -> 
     for time, size in dict(sizes).items():
         known[timeline.position(time)] = size
     if (bad := ~(np.isfinite(known) & (known > 0))).any():
-        raise ValueError(f"population_sizes needs a positive size for every time, but has none for {examples(timeline.labels[bad])}.")
+        raise ValueError(
+            f"population_sizes needs a positive size for every time, but has none for {examples(timeline.labels[bad])}."
+        )
     return known[1:] / known[:-1]

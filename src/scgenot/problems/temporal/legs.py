@@ -18,7 +18,8 @@ from scgenot.problems.temporal.growth import prior_masses
 from scgenot.problems.temporal.times import Timeline
 
 _TAU = 0.98
-_GEODESIC_EPSILON = 0.02
+# A graph is a noisy ruler, so its plan needs more blur; and its far costs are lower, so its mass must yield sooner.
+_GEODESIC = {"epsilon": 0.03, "tau_a": 0.93}
 _ALPHA = 0.5
 _MOST_FOR_GEODESIC = 20_000
 _NEAR_HOPS, _NEAR_SHARE = 3, 0.9
@@ -57,7 +58,9 @@ def build_legs(
     sides, legs = [cells.take(rows) for rows in members], []
     for step, duration in enumerate(np.diff(timeline.values)):
         rows, both = members[step], np.concatenate(members[step : step + 2])
-        source = replace(sides[step], weights=None if rates is None else prior_masses(rates[rows], duration, names[rows]))
+        source = replace(
+            sides[step], weights=None if rates is None else prior_masses(rates[rows], duration, names[rows])
+        )
         name = f"{timeline.labels[step]} to {timeline.labels[step + 1]}"
         joint = None if graph is None else graph[both][:, both]
         legs.append(Leg(source, sides[step + 1], step_context(step, len(timeline)), joint, name))
@@ -68,18 +71,23 @@ def complete(legs: list[Leg], options: dict[str, Any]) -> dict[str, Any]:
     """The solver's options, with the defaults of a time course."""
     fused = legs[0].source.quadratic is not None
     if options.get("alpha", 0) > 0 and not fused:
-        raise ValueError("alpha weighs positions or barcodes against expression. Give spatial_key or lineage_key, or no alpha.")
-    defaults = {"tau_a": _TAU} | ({"alpha": _ALPHA, "source_cost": "sq_euclidean", "target_cost": "sq_euclidean"} if fused else {})
+        raise ValueError(
+            "alpha weighs positions or barcodes against expression. Give spatial_key or lineage_key, or no alpha."
+        )
+    defaults = {"tau_a": _TAU} | (
+        {"alpha": _ALPHA, "source_cost": "sq_euclidean", "target_cost": "sq_euclidean"} if fused else {}
+    )
     if "cost" not in options and "preset" not in options:
         k = Options.parse(options).n_neighbors
         small = all(len(leg.source) + len(leg.target) <= _MOST_FOR_GEODESIC for leg in legs)
         geodesic = legs[0].graph is not None or (small and all(_overlap(leg, k) for leg in legs))
         defaults["cost"] = "geodesic" if geodesic else "sq_euclidean"
         reason = "they are too large for a quick graph" if not small else "they do not overlap in a neighbour graph"
-        logger.info("Time points are joined by %s.", "the geodesic cost" if geodesic else f"squared distances: {reason}")
+        logger.info(
+            "Time points are joined by %s.", "the geodesic cost" if geodesic else f"squared distances: {reason}"
+        )
     if (defaults | options).get("cost") == "geodesic" and not fused and "scale_cost" not in options:
-        # A graph is a noisy ruler, so its plan needs more blur than that of exact distances.
-        defaults["epsilon"] = _GEODESIC_EPSILON
+        defaults |= _GEODESIC
     if (defaults | options).get("cost") == "sq_euclidean" and not {"tau_a", "tau_b"} & set(options):
         defaults["free_shift"] = True
     return defaults | options

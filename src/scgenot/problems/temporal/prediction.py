@@ -11,7 +11,9 @@ from scgenot.problems.temporal.course import Course
 from scgenot.problems.temporal.times import Timeline
 
 
-def journeys(timeline: Timeline, adata: AnnData, source: Any, target: Any, *, select: bool) -> list[tuple[np.ndarray, int, int]]:
+def journeys(
+    timeline: Timeline, adata: AnnData, source: Any, target: Any, *, select: bool
+) -> list[tuple[np.ndarray, int, int]]:
     """Which cells go from which time to which: by default each from its own time to the next.
 
     A `source` is taken as the time of all cells; with `select`, only of those that have it, if any do.
@@ -20,20 +22,32 @@ def journeys(timeline: Timeline, adata: AnnData, source: Any, target: Any, *, se
         if timeline.key not in adata.obs and len(timeline) == 2:
             return journeys(timeline, adata, timeline.labels[0], target, select=False)
         if timeline.key not in adata.obs:
-            raise ValueError(f"adata.obs has no {timeline.key!r}. Add it, or say which time the cells are from with source=.")
+            raise ValueError(
+                f"adata.obs has no {timeline.key!r}. Add it, or say which time the cells are from with source=."
+            )
         times = timeline.positions(column(adata, timeline.key, "time_key"))
         last = len(timeline) - 1 if target is None else timeline.position(target)
         if last == 0:
-            raise ValueError(f"target={target!r} is the first time point, so no cell comes before it. Name a later one.")
-        return [(np.flatnonzero(times == t), int(t), int(t) + 1 if target is None else last) for t in np.unique(times) if t < last]
+            raise ValueError(
+                f"target={target!r} is the first time point, so no cell comes before it. Name a later one."
+            )
+        return [
+            (np.flatnonzero(times == t), int(t), int(t) + 1 if target is None else last)
+            for t in np.unique(times)
+            if t < last
+        ]
     start = timeline.position(source)
     if start == len(timeline) - 1:
-        raise ValueError(f"source={source!r} is the last time point, whose cells have no descendants. Name an earlier one.")
+        raise ValueError(
+            f"source={source!r} is the last time point, whose cells have no descendants. Name an earlier one."
+        )
     end = start + 1 if target is None else timeline.span(source, target)[1]
     rows = np.arange(adata.n_obs)
     if select and timeline.key in adata.obs:
         own = adata.obs[timeline.key]
-        at_source = own.isin([time for time in own.dropna().unique() if np.isclose(timeline.value(time), timeline.values[start])])
+        at_source = own.isin(
+            [time for time in own.dropna().unique() if np.isclose(timeline.value(time), timeline.values[start])]
+        )
         rows = rows[at_source.to_numpy()] if at_source.any() else rows
     return [(rows, start, end)]
 
@@ -50,7 +64,9 @@ def summarise(
         def draw(part: np.ndarray, start: int = start, end: int = end) -> np.ndarray:
             stations = course.chain(x[part], start, end, n_samples, rng)
             one_step = end == start + 1
-            summary.mean[part] = course.model.mean(course.condition(x[part], start)) if one_step else stations[-1].mean(axis=1)
+            summary.mean[part] = (
+                course.model.mean(course.condition(x[part], start)) if one_step else stations[-1].mean(axis=1)
+            )
             later = np.ones(len(part) * n_samples, np.float32)
             for step, station in enumerate(stations[:-1], start + 1):
                 later *= course.growth(station.reshape(-1, x.shape[1]), step)

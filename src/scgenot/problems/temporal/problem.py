@@ -46,6 +46,8 @@ class TemporalProblem(Problem):
     """
 
     _state: TemporalState
+    #: The training cells; `None` in a problem that was loaded.
+    adata: Any = None
 
     def __init__(self, adata: AnnData) -> None:
         super().__init__()
@@ -109,7 +111,9 @@ class TemporalProblem(Problem):
         members = [np.flatnonzero(times == time) for time in range(len(timeline))]
         check_sizes({f"time {label}": len(rows) for label, rows in zip(timeline.labels, members, strict=True)})
         graph = None if graph_key is None else sparse.csr_array(adata.obsp[graph_key])
-        self._legs = legs.build_legs(Side(x, None, shape, labels=clones), members, timeline, rates, adata.obs_names, graph)
+        self._legs = legs.build_legs(
+            Side(x, None, shape, labels=clones), members, timeline, rates, adata.obs_names, graph
+        )
         snapshots = []
         for rows in members:
             labeller = None if labels is None or (labels.codes[rows] < 0).all() else Labeller.fit(x[rows], labels[rows])
@@ -145,7 +149,9 @@ class TemporalProblem(Problem):
         x, n_samples = self.transform(cells), as_count(n_samples, "n_samples")
         if source is not None:
             return course.chain(x[trips[0][0]], *trips[0][1:], n_samples, generator)[-1]
-        require_memory(12 * n_samples * x.size, f"Drawing {n_samples:,} samples for {len(x):,} cells", "Lower n_samples.")
+        require_memory(
+            12 * n_samples * x.size, f"Drawing {n_samples:,} samples for {len(x):,} cells", "Lower n_samples."
+        )
         samples = np.full((len(x), n_samples, x.shape[1]), np.nan, np.float32)
         for rows, start, end in trips:
             samples[rows] = course.chain(x[rows], start, end, n_samples, generator)[-1]
@@ -198,14 +204,18 @@ class TemporalProblem(Problem):
         obs = pd.DataFrame({state.timeline.key: value}, [f"generated-{index}" for index in range(len(points))])
         around = [one.labeller for one in state.snapshots[step : step + 2] if one.labeller is not None]
         if around:
-            both = Labeller(np.vstack([a.points for a in around]), np.hstack([a.codes for a in around]), around[0].names)
+            both = Labeller(
+                np.vstack([a.points for a in around]), np.hstack([a.codes for a in around]), around[0].names
+            )
             obs[Keys()["label"]] = pd.Categorical.from_codes(both(points[:, None]).argmax(axis=1), both.names.tolist())
         if state.decoder is None and genes is None:
             return AnnData(obs=obs, obsm={Keys().coordinates: points})
         decoder = require_decoder(state.decoder)
         return decoder.annotate(points, decoder.columns(genes), obs)
 
-    def paths(self, adata: AnnData, times: Sequence[Any], *, n_samples: int = 1, rng: Seed = 0, source: Any = None) -> np.ndarray:
+    def paths(
+        self, adata: AnnData, times: Sequence[Any], *, n_samples: int = 1, rng: Seed = 0, source: Any = None
+    ) -> np.ndarray:
         """Follow single cells through `times`, observed or not: cells by samples by times by dimensions.
 
         Cells start at their own time, or all at `source`; no time may be earlier than that. Nothing is written.
@@ -214,13 +224,19 @@ class TemporalProblem(Problem):
         timeline, x = course.state.timeline, self.transform(adata)
         trips = journeys(timeline, adata, source, timeline.labels[-1], select=False)
         if sum(len(trip[0]) for trip in trips) < len(x) or min(values) < timeline.values[trips[-1][1]]:
-            raise ValueError("Paths run forward: give cells from before the last time point, and no times before theirs.")
+            raise ValueError(
+                "Paths run forward: give cells from before the last time point, and no times before theirs."
+            )
         shape = (len(x), as_count(n_samples, "n_samples"), len(values), x.shape[1])
-        require_memory(8 * (len(values) + len(timeline)) * n_samples * x.size, "These paths", "Give fewer cells or samples.")
+        require_memory(
+            8 * (len(values) + len(timeline)) * n_samples * x.size, "These paths", "Give fewer cells or samples."
+        )
         paths = np.empty(shape, np.float32)
         for rows, start, end in trips:
             stations = [np.repeat(x[rows], n_samples, axis=0)]
-            stations += [one.reshape(stations[0].shape) for one in course.chain(x[rows], start, end, n_samples, generator)]
+            stations += [
+                one.reshape(stations[0].shape) for one in course.chain(x[rows], start, end, n_samples, generator)
+            ]
             for index, value in enumerate(values):
                 step = min(int(np.searchsorted(timeline.values, value, side="right")), end) - 1
                 points = course.between(stations[step - start], stations[step - start + 1], step, value)
@@ -325,13 +341,25 @@ class TemporalProblem(Problem):
         table = groups.transition_table(moves, cells, span, given, forward=forward, by_cell=by_cell)
         if key_added is not None and not by_cell:
             times = [str(self._state.timeline.labels[time]) for time in span]
-            entry = {"mass": table.to_numpy(), "rows": table.index, "columns": table.columns, "times": times, "span": span}
+            entry = {
+                "mass": table.to_numpy(),
+                "rows": table.index,
+                "columns": table.columns,
+                "times": times,
+                "span": span,
+            }
             entry["keys"] = [key if isinstance(key, str) else next(iter(key)) for key in given]
             slots.write(key_added, (cells, Slots(record={"transitions": {" to ".join(times): entry}})), replace=False)
         return groups.normalised(table, forward=forward) if normalize else table
 
     def fate_probabilities(
-        self, label_key: str | None = None, *, target: Any = None, key_added: str = "genot", adata: AnnData | None = None, rng: Seed = 0
+        self,
+        label_key: str | None = None,
+        *,
+        target: Any = None,
+        key_added: str = "genot",
+        adata: AnnData | None = None,
+        rng: Seed = 0,
     ) -> pd.DataFrame:
         """The share of each label among each cell's labelled descendants at `target`, by default the last time point.
 
@@ -366,23 +394,41 @@ class TemporalProblem(Problem):
         used = times < timeline.position(last) if source is None else times == timeline.span(source, last)[0]
         return correlate(decoder.observed(cells), np.where(used, fates[name], np.nan), times, decoder.features.names)
 
-    def ct_error(self, allowed: Any, *, label_key: str | None = None, key_added: str = "genot", adata: AnnData | None = None, rng: Seed = 0) -> float:
+    def ct_error(
+        self,
+        allowed: Any,
+        *,
+        label_key: str | None = None,
+        key_added: str = "genot",
+        adata: AnnData | None = None,
+        rng: Seed = 0,
+    ) -> float:
         """The share of mass that goes from one time point to the next by a transition that `allowed` does not list.
 
         `allowed` is as in :func:`scgenot.metrics.ct_error`. Writes ``.obs["genot_ct_error"]`` and
-        ``.uns["genot"]["metrics"]["ct_error"]``, and returns the latter.
+        ``.uns["genot"]["metrics"]["ct_error"]``, and returns the latter. ``"ct_error_independent"`` beside it is the
+        score of random descendants.
         """
         cells, moves = self._moves(adata, rng)
         labels = read_labels(cells, self._label_key(label_key))
         one_hot = np.asarray(labels.codes)[:, None] == np.arange(len(labels.categories))
-        reached, mass = np.full(one_hot.shape, np.nan), np.zeros(cells.n_obs)
+        (reached, chance), mass = np.full((2, *one_hot.shape), np.nan), np.zeros(cells.n_obs)
         for step, rows in enumerate(moves.members[:-1]):
             sums = moves.descendants(one_hot[moves.cells(step + 1)].astype(float), step, step + 1)[0]
             mass[rows] = sums.sum(axis=1) / self._state.ratios[step]
-            reached[rows] = groups.shares(sums)
+            reached[rows], chance[rows] = (
+                groups.shares(sums),
+                groups.shares(one_hot[moves.cells(step + 1)].sum(axis=0)[None]),
+            )
         arguments = (pd.DataFrame(reached, columns=labels.categories), labels, allowed)
-        score, per_cell = label_metrics.ct_error(*arguments, weights=mass), label_metrics.ct_error(*arguments, per_cell=True)
-        result = Slots(columns={"ct_error": per_cell}, record={"metrics": {"ct_error": score}})
+        score, per_cell = (
+            label_metrics.ct_error(*arguments, weights=mass),
+            label_metrics.ct_error(*arguments, per_cell=True),
+        )
+        blind = label_metrics.ct_error(pd.DataFrame(chance, columns=labels.categories), labels, allowed)
+        result = Slots(
+            columns={"ct_error": per_cell}, record={"metrics": {"ct_error": score, "ct_error_independent": blind}}
+        )
         slots.write(key_added, (cells, result), replace=False)
         return score
 
@@ -423,7 +469,9 @@ class TemporalProblem(Problem):
         rows, fewer = moves.thinned(as_count(max_cells, "max_cells", least=100))
         found = terminal.identify(fewer.markov_chain(0.2), labels[rows], terminal_states, n_macrostates)
         states = pd.Series(found.macrostates, rows).reindex(np.arange(cells.n_obs)).array
-        result = Slots(columns={"macrostate": states}, record={"metrics": {"tsi": found.score, "tsi_curve": found.curve}})
+        result = Slots(
+            columns={"macrostate": states}, record={"metrics": {"tsi": found.score, "tsi_curve": found.curve}}
+        )
         slots.write(key_added, (cells, result), replace=False)
         return found.score
 
@@ -436,7 +484,9 @@ class TemporalProblem(Problem):
 
     def _describe(self) -> dict[str, str]:
         state = self._state
-        sizes = [f"{label} ({one.n_cells:,})" for label, one in zip(state.timeline.labels, state.snapshots, strict=True)]
+        sizes = [
+            f"{label} ({one.n_cells:,})" for label, one in zip(state.timeline.labels, state.snapshots, strict=True)
+        ]
         return {
             "cells": f"{sum(one.n_cells for one in state.snapshots):,} cells, {state.rep.describe()}",
             "times": ", ".join(sizes if len(sizes) <= 8 else [*sizes[:5], f"{len(sizes) - 6} more", sizes[-1]]),
@@ -449,7 +499,9 @@ class TemporalProblem(Problem):
     def _value(self, time: Any) -> float:
         timeline = self._state.timeline
         if not timeline.values[0] <= (value := timeline.value(time)) <= timeline.values[-1]:
-            raise ValueError(f"The time {time!r} is not between {timeline.labels[0]} and {timeline.labels[-1]}, the first and the last.")
+            raise ValueError(
+                f"The time {time!r} is not between {timeline.labels[0]} and {timeline.labels[-1]}, the first and the last."
+            )
         return value
 
     def _label_key(self, given: Any) -> Any:
@@ -461,7 +513,9 @@ class TemporalProblem(Problem):
         course, cells = self._course(), require_cells(self._cells(adata, self.adata), "adata")
         times = course.state.timeline.positions(column(cells, course.state.timeline.key, "time_key"))
         members = [np.flatnonzero(times == time) for time in range(len(course.state.timeline))]
-        return cells, Transitions(course, self.transform(cells), members, int(as_generator(rng).integers(2**31)), self._cache)
+        return cells, Transitions(
+            course, self.transform(cells), members, int(as_generator(rng).integers(2**31)), self._cache
+        )
 
     def _move(self, forward: bool, times: tuple, data: Any, subset: Any, adata: Any, rng: Seed, *settings: Any) -> Any:
         (grow, normalize, return_all, key_added), (cells, moves) = settings, self._moves(adata, rng)
@@ -475,13 +529,21 @@ class TemporalProblem(Problem):
             values[np.concatenate([moves.cells(time) for time in by_time])] = np.concatenate(list(by_time.values()))
             slots.write_values(cells, key_added, values)
         own = cells.obs[self._state.timeline.key]
-        return {own.iloc[moves.cells(t)[0]]: mass for t, mass in by_time.items()} if return_all else by_time[end if forward else start]
+        return (
+            {own.iloc[moves.cells(t)[0]]: mass for t, mass in by_time.items()}
+            if return_all
+            else by_time[end if forward else start]
+        )
 
-    def _fates(self, label_key: str | None, target: Any, adata: AnnData | None, rng: Seed) -> tuple[AnnData, pd.DataFrame]:
+    def _fates(
+        self, label_key: str | None, target: Any, adata: AnnData | None, rng: Seed
+    ) -> tuple[AnnData, pd.DataFrame]:
         (cells, moves), timeline = self._moves(adata, rng), self._state.timeline
         start = next(time for time, rows in enumerate(moves.members) if len(rows))
         end = timeline.span(timeline.labels[start], timeline.labels[-1] if target is None else target)[1]
-        labels = groups.memberships(cells, self._label_key(label_key), moves.cells(end), "label_key", timeline.labels[end])
+        labels = groups.memberships(
+            cells, self._label_key(label_key), moves.cells(end), "label_key", timeline.labels[end]
+        )
         fates = np.full((cells.n_obs, labels.shape[1]), np.nan, np.float32)
         for time, sums in enumerate(moves.descendants(labels.to_numpy(), start, end), start):
             fates[moves.cells(time)] = groups.shares(sums)

@@ -113,7 +113,9 @@ def _texts(column: pd.Series, key: str) -> pd.Categorical:
     texts = as_labels(column)
     missing = column.index[(texts.codes < 0) | np.asarray(texts.isin(["nan", "NaN", "NA", "None"]))]
     if len(missing):
-        raise ValueError(f"obs[{key!r}] is missing for {len(missing):,} cells: {examples(missing)}. Fill it in, or drop them.")
+        raise ValueError(
+            f"obs[{key!r}] is missing for {len(missing):,} cells: {examples(missing)}. Fill it in, or drop them."
+        )
     return texts
 
 
@@ -123,7 +125,9 @@ def _values(texts: list[str], key: str) -> tuple[np.ndarray, str]:
     times = {text: time for text, time in parsed.items() if time is not None}
     fix = "Give numbers, text such as 'Day 10' or '48h', or an ordered category."
     if len(times) < len(texts):
-        raise ValueError(f"obs[{key!r}] has values that are no times: {examples(t for t in texts if t not in times)}. {fix}")
+        raise ValueError(
+            f"obs[{key!r}] has values that are no times: {examples(t for t in texts if t not in times)}. {fix}"
+        )
     # Zero is the same in every unit.
     units = {unit: text for text, (value, unit) in times.items() if unit or value != 0}
     if len(units) <= 1:

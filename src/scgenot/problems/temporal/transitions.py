@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from scgenot.core.geodesic import neighbor_graph
-from scgenot.core.neighbors import nearest
+from scgenot.core.neighbors import closest, nearest
 from scgenot.core.strata import Strata, spread_subset
 from scgenot.problems.summaries import batches
 from scgenot.problems.temporal.course import Course
@@ -98,11 +98,11 @@ class Transitions:
         """Each sample goes to its nearest landmark, and from there to any cell that the landmark stands for."""
         rng = np.random.default_rng([self.seed, step])
         landmarks = y[Strata(y, np.ones(len(y)), _LANDMARKS, rng).deal(0)[0]]
-        used, home = np.unique(nearest(y, landmarks)[0][:, 0], return_inverse=True)
+        used, home = np.unique(closest(y, landmarks), return_inverse=True)
         landmarks, sizes = landmarks[used], np.bincount(home)
         parents = np.resize(rng.permutation(len(x)), 2 * _LANDMARKS)
         probes = self.course.chain(x[parents], step, step + 1, 1, rng)[0][:, 0]
-        closest, distances = nearest(landmarks, probes, 10)
+        near, distances = nearest(landmarks, probes, 10)
         # In many dimensions a few central cells are nearest to everything. An extra coordinate sets them further off.
         remoteness = (distances**2).mean(axis=1)
         remoteness = np.minimum(remoteness, np.quantile(remoteness, 0.95))
@@ -110,14 +110,14 @@ class Transitions:
         hits = []
         for rows in batches(np.arange(len(x)), _SAMPLES, "Drawing descendants"):
             samples = self.course.chain(x[rows], step, step + 1, _SAMPLES, rng)[0].reshape(-1, x.shape[1])
-            hits.append(nearest(np.pad(samples, [(0, 0), (0, 1)]), lifted)[0][:, 0])
+            hits.append(closest(np.pad(samples, [(0, 0), (0, 1)]), lifted))
         hit = np.concatenate(hits)
         columns = np.argsort(home, kind="stable")[(np.cumsum(sizes) - sizes)[hit] + rng.integers(sizes[hit])]
         # A cell that no sample reached still has ancestors: those whose descendants come closest.
         missed = np.setdiff1d(np.arange(len(y)), columns)
-        rows = np.concatenate([np.repeat(np.arange(len(x)), _SAMPLES), parents[closest[home[missed]]].ravel()])
-        weights = np.concatenate([np.ones(len(hit)), np.full(missed.size * closest.shape[1], 1e-4)])
-        columns = np.concatenate([columns, np.repeat(missed, closest.shape[1])])
+        rows = np.concatenate([np.repeat(np.arange(len(x)), _SAMPLES), parents[near[home[missed]]].ravel()])
+        weights = np.concatenate([np.ones(len(hit)), np.full(missed.size * near.shape[1], 1e-4)])
+        columns = np.concatenate([columns, np.repeat(missed, near.shape[1])])
         return _stochastic(sparse.csr_array((weights, (rows, columns)), shape=(len(x), len(y))))
 
 

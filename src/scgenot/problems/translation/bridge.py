@@ -91,8 +91,10 @@ class Bridge:
     def complete(self, options: dict[str, Any]) -> dict[str, Any]:
         """The solver's options, with the defaults of a translation."""
         if self.shared is None and options.get("alpha", 1) != 1:
-            raise ValueError(f"alpha={options['alpha']} needs shared features. Pass genes= or shared_rep=, or use alpha=1.")
-        options = {"alpha": 1.0 if self.shared is None else _ALPHA} | options
+            raise ValueError(
+                f"alpha={options['alpha']} needs shared features. Pass genes= or shared_rep=, or use alpha=1."
+            )
+        options = {"alpha": 1.0 if self.shared is None else _ALPHA, "debias": True} | options
         if options["alpha"] < 1 and not {"scale_cost", "preset"} & set(options):
             options = {"epsilon": max(0.01, _BLUR * (1 - options["alpha"]))} | options
         return options
@@ -102,9 +104,12 @@ class Bridge:
         # In many dimensions a cell's distance from the origin is mostly depth, so shapes are compared by angles.
         angles, sides = min(own.shape[1] for own in self.points) >= _LEAST_FOR_ANGLES, []
         for side, (own, corrected) in enumerate(zip(self.points, self.corrected, strict=True)):
-            common, shape = None if self.shared is None else self.shared[side], unit_rows(corrected) if angles else corrected
+            common, shape = (
+                None if self.shared is None else self.shared[side],
+                unit_rows(corrected) if angles else corrected,
+            )
             sides.append(Side(own, common, shape, labels=self.known.codes(side, len(own))).take(self.usable[side]))
-        return Leg(sides[0], sides[1])
+        return Leg(sides[0], sides[1], pooled_growth=True)
 
     def _coordinates(self, rep: str, n_comps: int, vae_epochs: int | None) -> tuple[np.ndarray, ...]:
         link, points = self.link, self.corrected
@@ -117,7 +122,11 @@ class Bridge:
             require_memory(16 * sum(map(len, points)) * len(link.names), "shared_rep='X'", "Use 'auto' or 'pca'.")
             known = [side.values.toarray() for side in sides]
         else:
-            joint = shared.joint_latent(link, n_comps, vae_epochs) if rep == "vae" else shared.joint_components(link, n_comps, rep)
+            joint = (
+                shared.joint_latent(link, n_comps, vae_epochs)
+                if rep == "vae"
+                else shared.joint_components(link, n_comps, rep)
+            )
             known = [unit_rows(part) for part in joint]
         extended = (shared.extend(own, side.rows, part) for own, side, part in zip(points, sides, known, strict=True))
         return tuple(self.known.without_batches(own, side) for side, own in enumerate(extended))

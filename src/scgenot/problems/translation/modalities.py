@@ -31,5 +31,11 @@ def two_sides(source: Any, target: Any) -> tuple[AnnData, AnnData, list[Any]]:
         is_rna = {name: detect(Matrix.choose(cells, label=name)) == "genes" for name, cells in source.mod.items()}
         target = sorted(is_rna, key=is_rna.__getitem__) if sorted(is_rna.values()) == [False, True] else None
     if not isinstance(target, tuple | list) or len(target) != 2:
-        raise ValueError(f"Say which two of the modalities {examples(source.mod)} to translate, as in (mdata, ('atac', 'rna')).")
-    return require_cells(modality(source, target[0]), "source"), require_cells(modality(source, target[1]), "target"), list(target)
+        raise ValueError(
+            f"Say which two of the modalities {examples(source.mod)} to translate, as in (mdata, ('atac', 'rna'))."
+        )
+    return (
+        require_cells(modality(source, target[0]), "source"),
+        require_cells(modality(source, target[1]), "target"),
+        list(target),
+    )

@@ -11,8 +11,8 @@ from scgenot._checks import Seed, as_count, as_generator
 from scgenot._keys import Keys, storable_name
 from scgenot._messages import warn
 from scgenot._text import PathLike
-from scgenot.core.model import GENOT
 from scgenot.core.diagnostics import announce
+from scgenot.core.model import GENOT
 from scgenot.metrics.baselines import barycentric_projection, independent_baseline
 from scgenot.metrics.labels import label_accuracy
 from scgenot.metrics.matching import foscttm
@@ -21,13 +21,13 @@ from scgenot.pp.expression import Decoder, require_decoder
 from scgenot.pp.representations import Representation
 from scgenot.problems import slots
 from scgenot.problems.base import Problem
+from scgenot.problems.reference import Labeller, Novelty, check_sizes, read_labels, total_variance
+from scgenot.problems.slots import Slots
+from scgenot.problems.summaries import Summary
 from scgenot.problems.translation import transfer, verdict
 from scgenot.problems.translation.bridge import Bridge, find_link
 from scgenot.problems.translation.modalities import modality, two_sides
 from scgenot.problems.translation.supervision import Supervision
-from scgenot.problems.reference import Labeller, Novelty, check_sizes, read_labels, total_variance
-from scgenot.problems.slots import Slots
-from scgenot.problems.summaries import Summary
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,9 @@ class TranslationProblem(Problem):
     """
 
     _state: TranslationState
+    #: The training cells; `None` in a problem that was loaded.
+    source: Any = None
+    target: Any = None
 
     def __init__(self, source: Any, target: Any = None) -> None:
         super().__init__()
@@ -195,7 +198,14 @@ class TranslationProblem(Problem):
         return decoder.cells(cells.obs, columns, n_samples, lambda: model.mean(x), lambda n: model.sample(x, n, rng))
 
     def transfer(
-        self, key: str, adata: AnnData | None = None, *, target: AnnData | None = None, n_samples: int = 30, key_added: str | None = None, rng: Seed = 0
+        self,
+        key: str,
+        adata: AnnData | None = None,
+        *,
+        target: AnnData | None = None,
+        n_samples: int = 30,
+        key_added: str | None = None,
+        rng: Seed = 0,
     ) -> np.ndarray:
         """Carry a numeric column of the target's ``.obs``, or an embedding in its ``.obsm``, over to source cells.
 
@@ -231,11 +241,14 @@ class TranslationProblem(Problem):
         slots.write(key_added, (source, result), replace=False)
         return float(scores.mean())
 
-    def evaluate(self, source: AnnData, target: AnnData, *, n_samples: int = 30, rng: Seed = 0) -> pd.DataFrame:
-        """Score the model beside two baselines, on paired cells that the fit never saw. Nothing is written.
+    def evaluate(
+        self, source: AnnData, target: AnnData, *, n_samples: int = 30, key_added: str | None = "genot", rng: Seed = 0
+    ) -> pd.DataFrame:
+        """Score the model beside two baselines, on paired cells that the fit never saw.
 
         Row i of `target` is the same cell as row i of `source`. Returns methods by ``foscttm`` and, if `target` has
-        the column `label_key`, ``label_accuracy``.
+        the column `label_key`, ``label_accuracy``. Unless `key_added` is `None`, the table is also written to
+        ``source.uns["genot"]["metrics"]["evaluation"]``.
         """
         model, labeller, generator = self._solved(), self._state.labeller, as_generator(rng)
         self._require_training_cells(self.source, "evaluate")
@@ -251,6 +264,9 @@ class TranslationProblem(Problem):
         if labeller is not None and (key := self._settings["label_key"]) in target.obs:
             predicted = (labeller.names[labeller(drawn).argmax(axis=1)] for drawn in samples.values())
             table["label_accuracy"] = [label_accuracy(labels, target.obs[key]) for labels in predicted]
+        if key_added is not None:
+            record = {"metrics": {"evaluation": table.rename_axis("method").reset_index()}}
+            slots.write(key_added, (source, Slots(record=record)), replace=False)
         return table
 
     def _prepared(self) -> TranslationState:
@@ -271,8 +287,20 @@ class TranslationProblem(Problem):
 
     def _describe(self) -> dict[str, str]:
         trusted = self._findings.get("verdict") != "untrusted"
-        text = self._findings.get("verdict_text") if trusted else "This translation cannot be trusted; see the warnings."
+        text = (
+            self._findings.get("verdict_text") if trusted else "This translation cannot be trusted; see the warnings."
+        )
         return self._state.lines | ({"verdict": text} if text else {})
+
+    def _training_cells(self) -> AnnData | None:
+        return self.source
+
+    def _report_parts(self, shown: AnnData, key: str) -> dict[str, Any]:
+        if self.target is None:
+            return {}
+        return {
+            "target": AnnData(obs=self.target.obs, obsm={Keys(key).coordinates: self.transform_target(self.target)})
+        }
 
     def _source_cells(self, adata: Any) -> AnnData:
         return modality(self._cells(adata, self.source), self._settings.get("source_modality"))

@@ -23,13 +23,20 @@ class Supervision:
     batches: tuple[np.ndarray | None, np.ndarray | None]
 
     @classmethod
-    def read(cls, source: AnnData, target: AnnData, pairs: Any, label_key: str | None, batch_key: str | None) -> "Supervision":
+    def read(
+        cls, source: AnnData, target: AnnData, pairs: Any, label_key: str | None, batch_key: str | None
+    ) -> "Supervision":
         """`label_key` is given only if labels are to be matched."""
         if batch_key is not None and batch_key not in source.obs and batch_key not in target.obs:
             raise not_found("The batch_key", batch_key, "the .obs of either side", {*source.obs, *target.obs})
-        batches = [np.asarray(as_labels(side.obs[batch_key]).codes) if batch_key in side.obs else None for side in (source, target)]
+        batches = [
+            np.asarray(as_labels(side.obs[batch_key]).codes) if batch_key in side.obs else None
+            for side in (source, target)
+        ]
         labels = None if label_key is None else _shared_codes(source, target, label_key)
-        return cls(None if pairs is None or pairs is False else _pairs(source, target, pairs), labels, (batches[0], batches[1]))
+        return cls(
+            None if pairs is None or pairs is False else _pairs(source, target, pairs), labels, (batches[0], batches[1])
+        )
 
     @property
     def informs(self) -> bool:
@@ -59,7 +66,9 @@ class Supervision:
         if self.labels is not None:
             left, right = self.labels
             both = np.intersect1d(left[left >= 0], right)
-            moments.append(sum((left == k).mean() * np.outer(x[left == k].mean(axis=0), y[right == k].mean(axis=0)) for k in both))
+            moments.append(
+                sum((left == k).mean() * np.outer(x[left == k].mean(axis=0), y[right == k].mean(axis=0)) for k in both)
+            )
         return moments
 
 
@@ -71,11 +80,15 @@ def _shared_codes(source: AnnData, target: AnnData, key: str) -> tuple[np.ndarra
             f"and the target {examples(right.categories, 3)}. Spell them alike."
         )
     names = left.categories.union(right.categories)
-    return np.asarray(left.set_categories(names).codes, np.int64), np.asarray(right.set_categories(names).codes, np.int64)
+    return np.asarray(left.set_categories(names).codes, np.int64), np.asarray(
+        right.set_categories(names).codes, np.int64
+    )
 
 
 def _pairs(source: AnnData, target: AnnData, pairs: Any) -> np.ndarray:
-    table = np.column_stack([source.obs_names.intersection(target.obs_names)] * 2) if pairs is True else np.asarray(pairs)
+    table = (
+        np.column_stack([source.obs_names.intersection(target.obs_names)] * 2) if pairs is True else np.asarray(pairs)
+    )
     if table.ndim != 2 or table.shape[1] != 2 or len(table) < _LEAST_PAIRS:
         raise ValueError(
             f"pairs must give at least {_LEAST_PAIRS} pairs, but gives the shape {table.shape}. Pass rows of a source cell "

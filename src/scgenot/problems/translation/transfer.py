@@ -27,7 +27,9 @@ def target_values(target: AnnData, key: str) -> tuple[np.ndarray, bool]:
     return as_points(target.obsm[found], f"target.obsm[{found!r}]"), False
 
 
-def carry(draw: Callable, n_cells: int, n_samples: int, points: np.ndarray, values: np.ndarray, average: bool) -> np.ndarray:
+def carry(
+    draw: Callable, n_cells: int, n_samples: int, points: np.ndarray, values: np.ndarray, average: bool
+) -> np.ndarray:
     """Each sample takes the values of its nearest target cell; a cell gets their mean, or the most central of them."""
     known = np.flatnonzero(np.isfinite(values).all(axis=1))
     if len(known) == 0:

@@ -8,7 +8,7 @@ import numpy as np
 from scgenot.core.costs import sq_euclidean, unit_rows
 from scgenot.core.couplings import sinkhorn
 from scgenot.core.model import GENOT
-from scgenot.core.neighbors import nearest
+from scgenot.core.neighbors import closest
 from scgenot.core.strata import cluster, spread_subset
 from scgenot.pp import shared
 from scgenot.pp.link import Link
@@ -46,7 +46,11 @@ def cross_validate(x: np.ndarray, y: np.ndarray, link: Link) -> dict[str, float]
         spread += (own * (np.atleast_2d(np.cov(moved)) @ own)).sum()
         size += np.linalg.norm(own) * np.linalg.norm(moved[:, held])
     stability = np.mean([unit_rows(first) @ unit_rows(second) for first, second in combinations(predictions, 2)])
-    return {"agreement": float(gain / (size or 1)), "agreement_z": float(gain / np.sqrt(spread or 1)), "stability": float(stability)}
+    return {
+        "agreement": float(gain / (size or 1)),
+        "agreement_z": float(gain / np.sqrt(spread or 1)),
+        "stability": float(stability),
+    }
 
 
 def coverage(model: GENOT, x: np.ndarray, y: np.ndarray) -> float:
@@ -54,7 +58,9 @@ def coverage(model: GENOT, x: np.ndarray, y: np.ndarray) -> float:
     rng = np.random.default_rng(0)
     centres, labels = cluster(y[rng.permutation(len(y))[:5000]], int(np.clip(len(y) // 50, 1, 20)), rng)
     samples = model.sample(x[rng.integers(len(x), size=2048)], 1, rng)[:, 0]
-    due, got = (np.bincount(found, minlength=len(centres)) / len(found) for found in (labels, nearest(samples, centres)[0][:, 0]))
+    due, got = (
+        np.bincount(found, minlength=len(centres)) / len(found) for found in (labels, closest(samples, centres))
+    )
     return float(due[got >= due / 3].sum())
 
 

@@ -1,0 +1,56 @@
+"""Running one fit in several processes."""
+
+import functools
+import ipaddress
+from typing import Any
+
+from scgenot._checks import as_count
+
+
+def initialize(coordinator: str, n_processes: int, process_id: int, *, timeout: int = 60) -> None:
+    """Join other processes, so that training and prediction are split over the devices of all. Call it before any fit.
+
+    Every process then makes the same calls on the same data, and gets the same results.
+
+    Parameters
+    ----------
+    coordinator
+        ``host:port`` of process 0, which listens on that address only. The traffic is not encrypted.
+    n_processes, process_id
+        How many there are, and this one's number from 0.
+    timeout
+        Seconds to wait for the others to start, and without a sign of life before one counts as dead.
+    """
+    import jax
+
+    host, _, port = coordinator.rpartition(":")
+    if not host or not port.isdigit():
+        raise ValueError(f"The coordinator must be host:port, such as 127.0.0.1:7777, not {coordinator!r}.")
+    if as_count(process_id, "process_id", least=0) >= as_count(n_processes, "n_processes"):
+        raise ValueError(f"process_id must be below n_processes={n_processes}, not {process_id}.")
+    if _is_loopback(host):
+        _keep_collectives_on("127.0.0.1")
+    jax.distributed.initialize(
+        coordinator,
+        n_processes,
+        process_id,
+        coordinator_bind_address=coordinator,
+        initialization_timeout=timeout,
+        heartbeat_timeout_seconds=timeout,
+        shutdown_timeout_seconds=10 * timeout,
+    )
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _keep_collectives_on(address: str) -> None:
+    """JAX has no setting for where its CPU collectives listen, and they would take the machine's public address."""
+    from jaxlib import _jax
+
+    library: Any = _jax
+    library.make_gloo_tcp_collectives = functools.partial(library.make_gloo_tcp_collectives, hostname=address)

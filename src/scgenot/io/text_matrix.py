@@ -1,0 +1,113 @@
+"""Counts in text files: CSV or TSV matrices, and the folders of Cell Ranger."""
+
+import re
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from scgenot._messages import examples, logger
+from scgenot._text import is_content, open_text
+from scgenot.io.tables import MISSING, open_rows
+from scgenot.pp.modality import DIMENSION
+from scgenot.pp.peaks import parse_peaks, plain_name
+
+_CELL = re.compile(r"[ACGT]{10,}|(^|[\W_])(cell|barcode|bc)[\W_]?\d", re.IGNORECASE)
+_FEATURE = re.compile(
+    r"^(ENS[A-Z]*G\d{6}|gene[\W_]?\d|(RP[LS]|CD|ZNF|ZFP|SLC|TMEM|LINC|HLA-|MT-|IL|KRT|COL)\w*\d)|peak", re.I
+)
+_CORNERS = {
+    "rows": ("cell", "cells", "barcode", "barcodes", "cellid"),
+    "columns": ("gene", "genes", "feature", "peak", "geneid"),
+}
+
+
+def read_matrix(path: Path, cells: str | None, **options: Any) -> AnnData:
+    """A matrix with names in its first row and column. `cells` says whether they are ``"rows"`` or ``"columns"``."""
+    if cells not in (None, "rows", "columns"):
+        raise ValueError(f"cells must be 'rows' or 'columns', not {cells!r}.")
+    names, parts = [], []
+    with open_rows(path, **options) as (header, rows, plain):
+        while block := list(islice(rows, 1 + 2**20 // len(header))):
+            names += [row[0] for row in block]
+            parts.append(sparse.csr_matrix(np.stack([_numbers(row, header, plain, path.name) for row in block])))
+    if cells is None:
+        cells = _orientation(names, header, path.name)
+        logger.info("%s: taking its %s as cells.", path.name, cells)
+    frames = [pd.DataFrame(index=pd.Index(axis, dtype=object)) for axis in (names, header[1:])]
+    values = sparse.vstack(parts, format="csr")
+    return AnnData(values, *frames) if cells == "rows" else AnnData(values.T.tocsr(), *frames[::-1])
+
+
+def _numbers(row: list[str], header: list[str], plain: Any, name: str) -> np.ndarray:
+    fields = plain("\0".join(row[1:])).split("\0")
+    try:
+        values = np.array(fields, dtype=np.float32)
+    except ValueError:
+        values = pd.to_numeric(pd.Series(fields), errors="coerce").to_numpy(np.float32)
+    if len(bad := np.flatnonzero(~np.isfinite(values)) + 1):
+        field = row[bad[0]]
+        fix = (
+            "Fill it in; a count of nothing is 0" if field.lower() in MISSING else "Keep metadata in a table of its own"
+        )
+        raise ValueError(
+            f"{name}: row {row[0]!r}, column {header[bad[0]]!r} holds {field!r}, which is no number. {fix}."
+        )
+    return values
+
+
+def _orientation(names: list[str], header: list[str], name: str) -> str:
+    def cell_like(axis: list[str]) -> int:
+        axis = axis[:: max(1, len(axis) // 2000)]
+        if np.mean([bool(_CELL.search(text)) for text in axis]) > 0.5:
+            return 1
+        features = np.mean([bool(_FEATURE.search(text) or DIMENSION.fullmatch(text)) for text in axis]) > 0.03
+        return -int(features or parse_peaks(axis)["chrom"].fillna("").str.lower().str.startswith("chr").mean() > 0.5)
+
+    corner = sum(sign for sign, words in zip((1, -1), _CORNERS.values(), strict=True) if plain_name(header[0]) in words)
+    votes = 2 * (cell_like(names) - cell_like(header[1:])) + corner
+    if votes == 0:
+        raise ValueError(
+            f"{name}: it is unclear whether the rows ({examples(names[:2])}) or the columns ({examples(header[1:3])}) "
+            "are cells. Pass cells='rows' or cells='columns'; on the command line, --cells rows or --cells columns."
+        )
+    return "rows" if votes > 0 else "columns"
+
+
+def read_10x_folder(folder: Path) -> AnnData:
+    """Any Cell Ranger version, gzipped or not, with or without a prefix, and with peaks in ``peaks.bed``."""
+    from scipy.io import mmread
+
+    def find(*endings: str) -> Path:
+        found = [p for p in sorted(folder.iterdir()) if p.name.lower().removesuffix(".gz").endswith(endings)]
+        if len({path.name.removesuffix(".gz") for path in found}) != 1:
+            raise ValueError(
+                f"{folder.name} must hold exactly one {' or '.join(endings)} to be a 10x folder, but it holds "
+                f"{examples(sorted(path.name for path in folder.iterdir()))}. Give the folder with one sample's matrix."
+            )
+        return found[0]
+
+    def fields(path: Path) -> pd.DataFrame:
+        with open_text(path) as stream:
+            return pd.DataFrame(
+                [[field.strip('" ') for field in line.strip().split("\t")] for line in stream if is_content(line)],
+                dtype=object,
+            )
+
+    matrix, listing = find("matrix.mtx"), find("features.tsv", "genes.tsv", "peaks.bed")
+    features, barcodes = fields(listing), fields(find("barcodes.tsv"))[0]
+    if "peaks.bed" in listing.name:
+        names = features[0] + ":" + features[1] + "-" + features[2]
+        features = pd.DataFrame({0: names, 1: names, 2: "Peaks"})
+    var = pd.DataFrame({"gene_ids": features[0]} | ({"feature_types": features[2]} if 2 in features else {}))
+    var.index = pd.Index(features[min(1, features.shape[1] - 1)], dtype=object).rename(None)
+    values = sparse.csr_matrix(mmread(matrix).T, dtype=np.float32)
+    if values.shape != (len(barcodes), len(var)):
+        raise ValueError(
+            f"{matrix.name} has the shape {values.shape[::-1]}, but there are {len(var)} features and {len(barcodes)} barcodes."
+        )
+    return AnnData(values, pd.DataFrame(index=pd.Index(barcodes, dtype=object).rename(None)), var)

@@ -1,0 +1,130 @@
+"""What all plots share: axes, colours, legends, and text that stays text."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from scgenot._labels import as_labels, label_text
+from scgenot._messages import NotFoundError
+
+_LONGEST_NAME = 32
+_LEGEND_ROWS, _MOST_IN_LEGEND = 20, 60
+
+
+def axes(ax: Axes | None, width: float = 6.5, height: float = 4.5) -> Axes:
+    """The user's Axes, or those of a new figure."""
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=(width, height), layout="constrained")[1]
+
+
+def stored(adata: AnnData, key: str, *path: str, call: str) -> Any:
+    """An entry of ``.uns[key]``, or an error that names the `call` that writes it."""
+    node = adata.uns
+    for name in (key, *path):
+        if name not in node:
+            raise NotFoundError(
+                f"adata.uns has no {' > '.join(map(repr, (key, *path)))}. Call {call} first, or set key=."
+            )
+        node = node[name]
+    return node
+
+
+def short(name: Any) -> str:
+    """A name that fits; its middle goes, since names tend to differ at their ends."""
+    text = str(name)
+    return text if len(text) <= _LONGEST_NAME else f"{text[: _LONGEST_NAME - 13]}…{text[-12:]}"
+
+
+def write(ax: Axes, title: str = "", x: str = "", y: str = "") -> Axes:
+    """Label the plot. A dollar sign in a name is not mathematics."""
+    for setter, text in ((ax.set_title, title), (ax.set_xlabel, x), (ax.set_ylabel, y)):
+        setter(text, parse_math=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def palette(column: str, names: Iterable[str], *owners: AnnData) -> dict[str, Any]:
+    """A colour for each name: the user's own from ``.uns``, for this column or for the labels that it predicts."""
+    chosen: dict[str, Any] = {}
+    for adata in owners:
+        params = adata.uns.get(column.removesuffix("_label"), {}) if column.endswith("_label") else {}
+        for key in (params.get("params", {}).get("label_key"), column):
+            if key in adata.obs and hasattr(adata.obs[key], "cat"):
+                chosen = (
+                    dict(
+                        zip(
+                            map(label_text, adata.obs[key].cat.categories),
+                            adata.uns.get(f"{key}_colors", []),
+                            strict=False,
+                        )
+                    )
+                    | chosen
+                )
+    # Defaults follow the order of all known labels, so that two plots of one data set agree.
+    known = [name for adata in owners if column in adata.obs for name in as_labels(adata.obs[column]).categories]
+    order = list(dict.fromkeys([*known, *names]))
+    maps = ("tab10",) if len(order) <= 10 else ("tab20", "tab20b", "tab20c")
+    colours = [
+        colour
+        for name in maps
+        for colour in matplotlib.colormaps[name](np.r_[0:20:2, 1:20:2] if "20" in name else np.arange(10))
+    ]
+    return {name: tuple(colours[index % len(colours)]) for index, name in enumerate(order)} | chosen
+
+
+def legend(ax: Axes, colours: dict[str, Any]) -> None:
+    """A legend beside the plot, in as many columns as it needs."""
+    shown = dict(list(colours.items())[:_MOST_IN_LEGEND])
+    handles = [Line2D([], [], marker="o", linestyle="", color=colour) for colour in shown.values()]
+    more = f"{len(shown)} of {len(colours)}" if len(shown) < len(colours) else None
+    layout = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "ncols": -(-len(shown) // _LEGEND_ROWS) or 1}
+    box = ax.legend(
+        handles,
+        map(short, shown),
+        frameon=False,
+        fontsize=9 if len(shown) <= 12 else 7,
+        title=more,
+        handletextpad=0.1,
+        columnspacing=0.5,
+        **layout,
+    )  # type: ignore[call-overload]
+    for text in box.get_texts():
+        text.set_parse_math(False)
+
+
+def heatmap(table: pd.DataFrame, ax: Axes | None, unit: str) -> Axes:
+    """Shares from 0 to 1, with their values written in while there is room."""
+    (n, m), room = table.shape, max(map(len, map(short, [*table.index, *table.columns]))) * 0.06
+    ax, size = axes(ax, 3.5 + 0.22 * m + room, 2.2 + 0.22 * n + room), 9 if max(n, m) <= 15 else 6.5
+    image = ax.imshow(table.to_numpy(), cmap="Blues", vmin=0, vmax=1, aspect="auto")
+    ax.set_xticks(
+        range(m),
+        map(short, table.columns),
+        rotation=45,
+        ha="right",
+        rotation_mode="anchor",
+        size=size,
+        parse_math=False,
+    )
+    ax.set_yticks(range(n), map(short, table.index), size=size, parse_math=False)
+    for i, j in np.argwhere(table.to_numpy() >= 0.05) if max(n, m) <= 15 else []:
+        ax.text(
+            j,
+            i,
+            f"{table.iat[i, j]:.2f}",
+            ha="center",
+            va="center",
+            size=7.5,
+            color="w" if table.iat[i, j] > 0.55 else "k",
+        )
+    ax.figure.colorbar(image, ax=ax, label=unit, shrink=0.7)
+    return ax

@@ -1,0 +1,159 @@
+"""How cells and their mass move."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from matplotlib.axes import Axes
+
+from scgenot._checks import same_rows
+from scgenot._keys import Keys
+from scgenot._labels import label_text
+from scgenot._messages import not_found
+from scgenot.core.neighbors import nearest
+from scgenot.pl import canvas
+from scgenot.pl.embeddings import drawn, embedding, positions
+
+_GRID = 36
+_GAPS = 0.25
+
+
+def streamlines(
+    adata: AnnData,
+    *,
+    use_rep: Any = None,
+    color: str | None = None,
+    basis: Any = None,
+    key: str = "genot",
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw where cells are heading in a time course or under a treatment, over an :func:`embedding`.
+
+    `use_rep` gives the cells' own coordinates in the space of ``X_genot``: ``problem.transform(adata)`` or a key of
+    ``.obsm``. It may be left out if the fit used such a key, or ``"X"``. It is also the default `basis` without a UMAP.
+    """
+    params = canvas.stored(adata, key, "params", call="predict")
+    use_rep = params.get("use_rep", "") if use_rep is None else use_rep
+    if isinstance(use_rep, str) and use_rep != "X" and use_rep not in adata.obsm:
+        raise ValueError("The cells' own coordinates are not stored. Pass use_rep=problem.transform(adata).")
+    own = (adata.X if use_rep == "X" else adata.obsm[use_rep]) if isinstance(use_rep, str) else use_rep
+    own = same_rows(
+        np.asarray(own.toarray() if hasattr(own, "toarray") else own, np.float32), adata, "use_rep", "adata"
+    )
+    basis = own if basis is None and not {"X_umap", "umap"} & set(adata.obsm) else basis
+    color = color or params.get("label_key") or params.get("time_key") or params["perturbation_key"]
+    ax, points, rows = (
+        embedding(adata, color, basis=basis, key=key, ax=ax),
+        positions(adata, basis, key),
+        drawn(adata.n_obs)[:10_000],
+    )
+    moving = rows[adata.obs[Keys(key)["uncertainty"]].notna().to_numpy()[rows]]
+    if len(moving) == 0:
+        raise ValueError(
+            "No cell has a prediction, so nothing moves. Give cells from before the last time, or controls."
+        )
+    ends = np.asarray(adata.obsm[Keys(key).coordinates])[moving]
+    arrows = points[rows][nearest(ends, own[rows], 10)[0]].mean(axis=1) - points[moving]
+    lines = [
+        np.linspace(low, high + 1e-6, _GRID, dtype=float)
+        for low, high in zip(points[rows].min(axis=0), points[rows].max(axis=0), strict=True)
+    ]
+    cell = np.array([line[1] - line[0] for line in lines])
+    near, distances = nearest(np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2) / cell, points[moving] / cell, 40)
+    weights = np.exp(-(distances**2) / 4)[..., None]
+    field = (weights * arrows[near]).sum(axis=1) / np.maximum(weights.sum(axis=1), 1e-30)
+    field[distances[:, min(2, distances.shape[1] - 1)] > 1.2] = np.nan
+    ax.streamplot(
+        lines[0],
+        lines[1],
+        field[:, 0].reshape(_GRID, -1),
+        field[:, 1].reshape(_GRID, -1),
+        color="k",
+        linewidth=0.7,
+        density=1.1,
+    )
+    return canvas.write(ax, "where cells are heading", ax.get_xlabel(), ax.get_ylabel())
+
+
+def _tables(adata: AnnData, key: str) -> list[tuple[pd.DataFrame, Any]]:
+    entries = sorted(
+        canvas.stored(adata, key, "transitions", call="cell_transition").values(),
+        key=lambda entry: tuple(entry["span"]),
+    )
+    return [(pd.DataFrame(entry["mass"], list(entry["rows"]), list(entry["columns"])), entry) for entry in entries]
+
+
+def transitions(
+    adata: AnnData,
+    source: Any = None,
+    target: Any = None,
+    *,
+    forward: bool = True,
+    key: str = "genot",
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a table of ``cell_transition`` as a heat map: that from `source` to `target`, by default the earliest."""
+    tables = _tables(adata, key)
+    for table, entry in tables:
+        if all(
+            wanted is None or label_text(wanted) == time
+            for wanted, time in zip((source, target), entry["times"], strict=True)
+        ):
+            shares = table.div(table.sum(axis=int(forward)).replace(0, 1), axis=int(not forward))
+            ax = canvas.heatmap(
+                shares, ax, "share of the row's descendants" if forward else "share of the column's ancestors"
+            )
+            return canvas.write(ax, "", f"at {entry['times'][1]}", f"at {entry['times'][0]}")
+    raise not_found(
+        "The table",
+        f"{source} to {target}",
+        "the stored transitions",
+        [" to ".join(entry["times"]) for _, entry in tables],
+    )
+
+
+def sankey(adata: AnnData, *, threshold: float = 0.003, key: str = "genot", ax: Axes | None = None) -> Axes:
+    """Draw the flow between groups across time, from the tables that ``cell_transition`` wrote for successive times.
+
+    Bars are each group's share of a time point. Bands with less than `threshold` of the mass are left out.
+    """
+    chain: list[tuple[pd.DataFrame, Any]] = []
+    for table, entry in _tables(adata, key):
+        if not chain or entry["span"][0] == chain[-1][1]["span"][1]:
+            chain.append((table / table.to_numpy().sum(), entry))
+    names = list(dict.fromkeys(name for table, _ in chain for name in (*table.index, *table.columns)))
+    colours = {
+        name: colour for name, colour in canvas.palette(chain[0][1]["keys"][0], names, adata).items() if name in names
+    }
+    ax, sizes = (
+        canvas.axes(ax, 5 + 0.8 * len(chain)),
+        [chain[0][0].sum(axis=1), *(table.sum(axis=0) for table, _ in chain)],
+    )
+    sizes = [size.reindex(list(colours), fill_value=0) for size in sizes]
+    tops = [size.cumsum() - size + _GAPS / len(names) * np.arange(len(names)) for size in sizes]
+    for place, (size, top) in enumerate(zip(sizes, tops, strict=True)):
+        ax.bar(place, size, 0.08, top, color=list(colours.values()), zorder=2)
+    x = np.linspace(0, 1, 30)
+    ease = x * x * (3 - 2 * x)
+    for place, (table, _) in enumerate(chain):
+        table = table.reindex(index=list(colours), columns=list(colours), fill_value=0)
+        # A group that grows leaves its bar narrower than it arrives.
+        leaving = table.mul(sizes[place] / table.sum(axis=1).replace(0, 1), axis=0)
+        starts, ends = (
+            (leaving.cumsum(axis=1) - leaving).add(tops[place], axis=0),
+            table.cumsum() - table + tops[place + 1],
+        )
+        for i, j in np.argwhere(table.to_numpy() >= threshold):
+            upper = starts.iat[i, j] * (1 - ease) + ends.iat[i, j] * ease
+            width = leaving.iat[i, j] * (1 - ease) + table.iat[i, j] * ease
+            ax.fill_between(
+                place + 0.04 + 0.92 * x, upper, upper + width, color=colours[table.index[i]], alpha=0.45, linewidth=0
+            )
+    ax.set_xticks(
+        range(len(sizes)), [chain[0][1]["times"][0], *(entry["times"][1] for _, entry in chain)], parse_math=False
+    )
+    ax.set(yticks=[], ylim=(1 + _GAPS, -0.02))
+    ax.spines[["left", "bottom"]].set_visible(False)
+    canvas.legend(ax, colours)
+    return canvas.write(ax, "", "time")

@@ -1,0 +1,77 @@
+"""What treatments do."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from anndata import AnnData
+from matplotlib.axes import Axes
+
+from scgenot._keys import storable_name
+from scgenot._messages import not_found
+from scgenot.pl import canvas
+
+_EFFECT = "effect, in standard deviations between cells"
+
+
+def effects(adata: AnnData, *, n_top: int = 25, key: str = "genot", ax: Axes | None = None) -> Axes:
+    """Draw the effects of the `n_top` strongest conditions."""
+    table = canvas.stored(adata, key, "effects", call="predict").iloc[:n_top]
+    ax = canvas.axes(ax, 6, 1.3 + 0.2 * len(table))
+    ax.barh(range(len(table)), table["effect"])
+    ax.set_yticks(range(len(table)), map(canvas.short, table.index), size=8, parse_math=False)
+    ax.set_ylim(len(table) - 0.4, -0.6)
+    return canvas.write(ax, "", _EFFECT)
+
+
+def dose_response(
+    adata: AnnData, perturbations: Sequence[str] | None = None, *, key: str = "genot", ax: Axes | None = None
+) -> Axes:
+    """Draw the effect against the dose, for `perturbations` or else the ten strongest."""
+    table = canvas.stored(adata, key, "effects", call="predict").dropna(subset="dose")
+    known = list(dict.fromkeys(table["perturbation"]))
+    if not known:
+        raise ValueError("The fit has no doses. Prepare it with dose_key, or use sg.pl.effects.")
+    names = (
+        known[:10]
+        if perturbations is None
+        else [perturbations]
+        if isinstance(perturbations, str)
+        else list(perturbations)
+    )
+    ax, colours = canvas.axes(ax), canvas.palette(adata.uns[key]["params"]["perturbation_key"], names, adata)
+    for name in names:
+        if name not in known:
+            raise not_found("The perturbation", name, "those with doses", known)
+        own = table[table["perturbation"] == name].sort_values("dose")
+        ax.plot(own["dose"], own["effect"], marker="o", color=colours[name])
+    ax.set_xscale("log")
+    canvas.legend(ax, {name: colours[name] for name in names})
+    return canvas.write(ax, "", "dose", _EFFECT)
+
+
+def changes(
+    adata: AnnData, condition: str | None = None, *, n_named: int = 6, key: str = "genot", ax: Axes | None = None
+) -> Axes:
+    """Draw each gene's predicted against its observed change, for one condition of ``evaluate``, by default the first."""
+    tables = canvas.stored(adata, key, "metrics", "changes", call="evaluate")
+    condition = next(iter(tables), "") if condition is None else condition
+    if storable_name(condition) not in tables:
+        raise not_found("The condition", condition, "the evaluated ones", tables)
+    table, ax = tables[storable_name(condition)], canvas.axes(ax, 5)
+    ax.axline((0, 0), slope=1, color="0.7", linestyle=":")
+    ax.scatter(table["observed"], table["predicted"], s=10, linewidths=0, alpha=0.7, rasterized=True)
+    named: list[float] = []
+    gap = 0.06 * np.ptp(table["predicted"])
+    for gene, row in table.iloc[np.argsort(-table["observed"].abs().to_numpy())].iloc[: 3 * n_named].iterrows():
+        if len(named) < n_named and all(abs(row["predicted"] - height) > gap for height in named):
+            named.append(row["predicted"])
+            ax.annotate(
+                canvas.short(gene),
+                (row["observed"], row["predicted"]),
+                (-5, 3),
+                textcoords="offset points",
+                ha="right",
+                size=8,
+                parse_math=False,
+            )
+    return canvas.write(ax, canvas.short(condition), "observed change", "predicted change")

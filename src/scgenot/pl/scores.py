@@ -1,0 +1,64 @@
+"""How good a fit is."""
+
+import numpy as np
+from anndata import AnnData
+from matplotlib.axes import Axes
+
+from scgenot._keys import Keys
+from scgenot._messages import not_found
+from scgenot.metrics.labels import confusion_matrix, reliability
+from scgenot.pl import canvas
+
+_NETWORKS = {"mean": "means", "flow": "flow", "source_weight": "growth", "target_weight": "target weights"}
+
+
+def _columns(adata: AnnData, *names: str) -> list:
+    for name in names:
+        if name not in adata.obs:
+            raise not_found("The column", name, "adata.obs", adata.obs)
+    return [adata.obs[name] for name in names]
+
+
+def confusion(adata: AnnData, true_key: str, *, key: str = "genot", ax: Axes | None = None) -> Axes:
+    """Draw the predicted labels against the labels in the column `true_key`. Each row sums to 1."""
+    table = confusion_matrix(*_columns(adata, Keys(key)["label"], true_key))
+    return canvas.write(canvas.heatmap(table, ax, "share of the row"), "", "predicted", true_key)
+
+
+def calibration(adata: AnnData, true_key: str, *, key: str = "genot", ax: Axes | None = None) -> Axes:
+    """Draw how often labels agree with the column `true_key` at each confidence. Below the diagonal is overconfident."""
+    table, ax = (
+        reliability(*_columns(adata, Keys(key)["confidence"], Keys(key)["label"], true_key)),
+        canvas.axes(ax, 4.5),
+    )
+    ax.plot([0, 1], [0, 1], color="0.7", linestyle=":")
+    ax.scatter(
+        table["confidence"], table["accuracy"], s=15 + 250 * table["n_cells"] / table["n_cells"].max(), clip_on=False
+    )
+    ax.set(xlim=(0, 1.02), ylim=(0, 1.02))
+    return canvas.write(ax, "", "confidence (larger dots hold more cells)", "share of right labels")
+
+
+def tsi(adata: AnnData, *, key: str = "genot", ax: Axes | None = None) -> Axes:
+    """Draw how many terminal states are found as macrostates are added."""
+    curve, ax = canvas.stored(adata, key, "metrics", "tsi_curve", call="problem.tsi"), canvas.axes(ax, 5, 3.5)
+    ax.plot(curve["n_macrostates"], curve["best"], color="0.6", linestyle=":", label="the best possible")
+    ax.plot(curve["n_macrostates"], curve["found"], marker="o", label="found")
+    ax.set(yticks=range(int(max(curve["best"])) + 1), xticks=curve["n_macrostates"][::2])
+    ax.legend(frameon=False, loc="lower right")
+    return canvas.write(ax, f"TSI {adata.uns[key]['metrics']['tsi']:.2f}", "macrostates", "terminal states")
+
+
+def training(adata: AnnData, *, key: str = "genot", ax: Axes | None = None) -> Axes:
+    """Draw each network's loss, relative to its start: solid on held-out cells, dotted on training cells."""
+    histories, ax = canvas.stored(adata, key, "diagnostics", "history", call="predict"), canvas.axes(ax, 6, 3.8)
+    colours = {_NETWORKS[name]: f"C{index}" for index, name in enumerate(_NETWORKS) if name in histories}
+    for name, history in histories.items():
+        for loss, style in (("held_out_loss", "-"), ("training_loss", ":")):
+            ax.plot(
+                history["step"], np.asarray(history[loss]) / history[loss][0], style, color=colours[_NETWORKS[name]]
+            )
+    canvas.legend(ax, colours)
+    return canvas.write(
+        ax, "solid: held-out cells; dotted: training cells", "gradient steps", "loss, relative to the start"
+    )
