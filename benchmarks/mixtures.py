@@ -30,7 +30,6 @@ def measure(d: int, epsilon: float, paper: float) -> list[str]:
         f"{exact:.2f}",
         f"{blind:.1f}",
         found["coupling"],
-        f"{found['seconds']:.0f} s",
     ]
     print(row, flush=True)
     return row
@@ -41,4 +40,4 @@ if __name__ == "__main__":
     rows = [
         measure(d, epsilon, paper) for epsilon in PAPER for d, paper in zip(DIMENSIONS, PAPER[epsilon], strict=True)
     ]
-    write_table("mixtures", ["ε", "D", "scgenot", "the paper", "exact sampler", "independent", "coupling", "fit"], rows)
+    write_table("mixtures", ["ε", "D", "scgenot", "the paper", "exact sampler", "independent", "coupling"], rows)

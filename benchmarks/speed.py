@@ -87,7 +87,8 @@ def main() -> None:
         ["exact sampler", "", "", f"{floor:.2f}"],
     ]
     write_table("speed", ["method", "fit and first samples", "speed-up", "cBW²-UVP"], table)
-    sampler = f"{1e6 * machine['sample']:.0f} µs, against {1e6 * published['sample']:,.0f} µs: {published['sample'] / machine['sample']:.0f}×"
+    own, theirs = 1e6 * machine["sample"], 1e6 * published["sample"]
+    sampler = f"{own:.0f} µs, against {theirs:,.0f} µs for the published sampler: {theirs / own:.0f}×"
     table = [["one sample", sampler], ["JAX's float32 matrix product", f"{machine['peak'] / 1e9:.0f} GFLOP/s"]]
     table += [[f"share of that in {name}", f"{machine[name]:.0%}"] for name in ("training", "sampling")]
     write_table("hardware", ["", "measured"], table)

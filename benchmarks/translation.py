@@ -80,8 +80,8 @@ def cortex() -> None:
 
 
 def spaces() -> None:
-    rows = [scored(f'`shared_rep="{name}"`', isolated(ours, shared_rep=name)) for name in ("pca", "vae")]
-    write_table("shared_spaces", HEADER, rows)
+    rows = [scored(f'`shared_rep="{name}"`', isolated(ours, shared_rep=name))[:4] for name in ("pca", "vae")]
+    write_table("shared_spaces", HEADER[:4], rows)
 
 
 def missing() -> None:

@@ -25,7 +25,7 @@ def published(x: np.ndarray, y: np.ndarray, epsilon: np.ndarray, new: np.ndarray
 
     field = VelocityField(hidden_dims=block, output_dims=[*block, y.shape[1]], condition_dims=block, time_dims=block)
     match = jax.jit(partial(match_linear, epsilon=float(epsilon), scale_cost=1.0))
-    sizes = {"source_dim": x.shape[1], "target_dim": y.shape[1]}
+    sizes = {"source_dim": x.shape[1], "target_dim": y.shape[1], "rng": jax.random.key(0)}
     model = genot.GENOT(
         field, dynamics.ConstantNoiseFlow(0.0), match, optimizer=optax.adamw(1e-4, weight_decay=1e-10), **sizes
     )

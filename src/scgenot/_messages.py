@@ -79,7 +79,8 @@ def import_extra(module: str, extra: str) -> Any:
         return import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"This needs {module}, which could not be imported ({error}). Install it with: pip install 'scgenot[{extra}]', "
+            f"This needs {module}, which could not be imported ({error}). Install it with: pip install "
+            f"'scgenot[{extra}]', "
             f"or in a clone: pip install '.[{extra}]'"
         ) from error
 

@@ -108,6 +108,7 @@ def read_10x_folder(folder: Path) -> AnnData:
     values = sparse.csr_matrix(mmread(matrix).T, dtype=np.float32)
     if values.shape != (len(barcodes), len(var)):
         raise ValueError(
-            f"{matrix.name} has the shape {values.shape[::-1]}, but there are {len(var)} features and {len(barcodes)} barcodes."
+            f"{matrix.name} has the shape {values.shape[::-1]}, but there are {len(var)} features and "
+            f"{len(barcodes)} barcodes."
         )
     return AnnData(values, pd.DataFrame(index=pd.Index(barcodes, dtype=object).rename(None)), var)

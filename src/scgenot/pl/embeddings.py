@@ -21,7 +21,7 @@ _GREY = "0.86"
 
 
 def positions(adata: AnnData, basis: Any, key: str) -> np.ndarray:
-    """Two coordinates for each cell, from a key of ``.obsm`` or an array; by default a UMAP, the PCs or the prediction."""
+    """Two coordinates a cell, from a key of ``.obsm`` or an array; by default a UMAP, the PCs or ``X_genot``."""
     if basis is None:
         basis = next((name for name in ("X_umap", "X_pca") if find_obsm(adata, name)), Keys(key).coordinates)
     if isinstance(basis, str):
@@ -135,7 +135,7 @@ def translation(
     """Draw translated cells over the target's cells in grey.
 
     `color` is a column of the source, by default the predicted label or else the uncertainty. By default the axes are
-    the first two of ``X_genot``; in a `basis` of the target, such as ``"umap"``, a cell sits on its nearest target cell.
+    the first two of ``X_genot``; in a `basis` of the target, such as ``"umap"``, a cell sits on its nearest cell.
     """
     keys, ax = Keys(key), canvas.axes(ax)
     canvas.stored(source, key, "params", call="predict")

@@ -31,6 +31,11 @@ _SCORES = {
     "tsi": "TSI (1 is best)",
 }
 _LIBRARIES = ("jax", "flax", "optax", "ott-jax", "anndata", "numpy")
+_PAGE = """<!doctype html><html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{title}: scgenot</title><style>{style}</style></head><body>{body}</body></html>
+"""
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 68rem; margin: 2rem auto; padding: 0 1rem; color: #222 }
 .verdict { padding: .6rem 1rem; border-left: 6px solid #2a8; background: #eefaf5 }
@@ -57,7 +62,8 @@ def report(
     verdict = verdict or (
         "This fit raised doubts, so read them before you use it."
         if doubts
-        else "The fit converged, and its generated cells match the real ones. Whether cells truly move this way, no snapshot can prove."
+        else "The fit converged, and its generated cells match the real ones. Whether cells truly move this way, "
+        "no snapshot can prove."
     )
     doubtful = bool(doubts) or found.get("verdict") == "unchecked"
     results = [_table(metrics["evaluation"])] if "evaluation" in metrics else []
@@ -67,22 +73,21 @@ def report(
     sections = [
         f"<h1>{title}</h1><div class='verdict{' doubt' * doubtful}'><b>{escape(verdict)}</b>{_list(doubts)}</div>",
         _list(record.get("summary", [])),
-        f"<h2>Figures</h2><div class='figures'>{''.join(_figure(*figure) for figure in _figures(adata, key, target, basis))}</div>",
+        "<h2>Figures</h2><div class='figures'>"
+        f"{''.join(_figure(*figure) for figure in _figures(adata, key, target, basis))}</div>",
         "<h2>Scores</h2>"
         + (
             "".join(results)
-            or "<p>None yet. They need cells that the fit never saw: see <code>evaluate</code> or <code>ct_error</code>.</p>"
+            or "<p>None yet. They need cells that the fit never saw: see <code>evaluate</code> or <code>"
+            "ct_error</code>.</p>"
         ),
         f"<h2>Settings</h2><details><summary>Options</summary>{_pairs(params)}</details>",
-        f"<details><summary>Diagnostics</summary>{_pairs({k: v for k, v in found.items() if np.isscalar(v)})}</details>",
+        "<details><summary>Diagnostics</summary>"
+        f"{_pairs({k: v for k, v in found.items() if np.isscalar(v)})}</details>",
         f"<p>Report by scgenot {__version__}, with {', '.join(f'{name} {version(name)}' for name in _LIBRARIES)}.</p>",
     ]
-    policy = "<meta http-equiv='Content-Security-Policy' content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">"
-    head = f"<meta charset='utf-8'>{policy}<meta name='viewport' content='width=device-width'><title>{title}: scgenot</title>"
     with atomic(path) as stream:
-        stream.write(
-            f"<!doctype html><html lang='en'><head>{head}<style>{_STYLE}</style></head><body>{''.join(sections)}</body></html>".encode()
-        )
+        stream.write(_PAGE.format(title=title, style=_STYLE, body="".join(sections)).encode())
 
 
 def _figures(adata: AnnData, key: str, target: AnnData | None, basis: Any) -> Iterator[tuple[Callable, str]]:
@@ -161,4 +166,5 @@ def _pairs(values: Mapping[str, Any]) -> str:
             f"{value:.4g}" if isinstance(value, float) else ", ".join(map(str, value)) if np.ndim(value) else str(value)
         )
 
-    return f"<table>{''.join(f'<tr><th>{escape(name)}</th><td>{escape(text(value))}</td></tr>' for name, value in values.items())}</table>"
+    rows = (f"<tr><th>{escape(name)}</th><td>{escape(text(value))}</td></tr>" for name, value in values.items())
+    return f"<table>{''.join(rows)}</table>"

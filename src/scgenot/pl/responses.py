@@ -52,7 +52,7 @@ def dose_response(
 def changes(
     adata: AnnData, condition: str | None = None, *, n_named: int = 6, key: str = "genot", ax: Axes | None = None
 ) -> Axes:
-    """Draw each gene's predicted against its observed change, for one condition of ``evaluate``, by default the first."""
+    """Draw each gene's predicted against its observed change, for a condition of ``evaluate``, or the first."""
     tables = canvas.stored(adata, key, "metrics", "changes", call="evaluate")
     condition = next(iter(tables), "") if condition is None else condition
     if storable_name(condition) not in tables:

@@ -26,7 +26,7 @@ def confusion(adata: AnnData, true_key: str, *, key: str = "genot", ax: Axes | N
 
 
 def calibration(adata: AnnData, true_key: str, *, key: str = "genot", ax: Axes | None = None) -> Axes:
-    """Draw how often labels agree with the column `true_key` at each confidence. Below the diagonal is overconfident."""
+    """Draw how often labels agree with the column `true_key` at each confidence. The diagonal is honest."""
     table, ax = (
         reliability(*_columns(adata, Keys(key)["confidence"], Keys(key)["label"], true_key)),
         canvas.axes(ax, 4.5),

@@ -61,7 +61,8 @@ def link_peaks(
     if len(peak) == 0:
         raise ValueError(
             f"No peak overlaps a gene. The peaks lie on {examples(peaks['chrom'].dropna().unique(), 3)} and the genes "
-            f"on {examples(table['chrom'].unique(), 3)}. Give the genes of the genome build that the peaks were called on."
+            f"on {examples(table['chrom'].unique(), 3)}. Give the genes of the genome build that the peaks "
+            "were called on."
         )
     if (table["strand"] == ".").all():
         warn("The genes have no strand, so all count as forward, and half of the promoters are missed. Add the strand.")

@@ -67,7 +67,8 @@ def fit_representation(
         modality, types = detect(matrix), matrix.var.get("feature_types")
         if types is not None and types.nunique() > 1:
             warn(
-                f"{matrix.where} mixes the feature types {examples(types.unique())}, which are all taken as {modality}. "
+                f"{matrix.where} mixes the feature types {examples(types.unique())}, which are all taken as "
+                f"{modality}. "
                 "Keep one, for example with sg.read(path, modality='rna')."
             )
         seen = f" ({modality} in {matrix.where})"

@@ -189,8 +189,10 @@ class Features:
             and not 0.5 < matrix.level / self.level < 2
         ):
             warn(
-                f"{matrix.where} seems normalised otherwise than the training cells: before the logarithm a cell sums to "
-                f"about {matrix.level:,.0f}, not {self.level:,.0f}. Use the same target sum and logarithm, or fit on counts."
+                f"{matrix.where} seems normalised otherwise than the training cells: before the logarithm a "
+                "cell sums to "
+                f"about {matrix.level:,.0f}, not {self.level:,.0f}. Use the same target sum and logarithm, or "
+                "fit on counts."
             )
         return Aligned(matrix, self._positions(matrix))
 

@@ -145,7 +145,8 @@ def train(counts: sparse.csr_array, batches: np.ndarray | None, n_latent: int, e
 def export(model: Any) -> tuple[list[Layer], list[Layer]]:
     """The encoder of log counts, and the decoder into the first batch, checked against the model's own results."""
     unsupported = (
-        f"This {type(model).__name__} model cannot be taken over: only scVI with an encoder that sees nothing but counts "
+        f"This {type(model).__name__} model cannot be taken over: only scVI with an encoder that sees nothing "
+        "but counts "
         "can. Store its get_latent_representation() in .obsm, and name that key."
     )
     try:

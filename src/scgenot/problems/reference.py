@@ -50,7 +50,8 @@ def check_sizes(sizes: dict[str, int], *, quiet: bool = False) -> None:
 
     if tiny := listed(LEAST_CELLS):
         raise ValueError(
-            f"A sample needs at least {LEAST_CELLS} cells with counts, but {examples(tiny)} has fewer. Drop or merge it."
+            f"A sample needs at least {LEAST_CELLS} cells with counts, but {examples(tiny)} has fewer. Drop "
+            "or merge it."
         )
     if (small := listed(_FEW_CELLS)) and not quiet:
         warn(f"Some samples have few cells, so what is predicted for them is rough: {examples(small)}.")

@@ -57,7 +57,7 @@ RECORDS: dict[str, type] = {
 
 
 def save(fitted: Problem | GENOT, path: PathLike) -> None:
-    """Write a solved problem or a fitted :class:`GENOT` to one file. An earlier file stays until the new one is whole."""
+    """Write a solved problem or a fitted :class:`GENOT` to one file. An earlier file stays until this is whole."""
     own = fitted if isinstance(fitted, GENOT) else fitted._solved()
     contents = {"model": own._state(), "options": own.options.describe()}
     if isinstance(fitted, Problem):

@@ -37,7 +37,7 @@ def temporal(adata: AnnData, time_key: str, *, rng: Seed = 0, **options: Any) ->
 def perturb(
     adata: AnnData, perturbation_key: str, control: Any, *, rng: Seed = 0, **options: Any
 ) -> PerturbationProblem:
-    """Learn the response to every perturbation, and predict the control cells' response to one, by default the strongest.
+    """Learn every perturbation, and predict the control cells' response to one, by default the strongest.
 
     Takes the options of :meth:`~scgenot.PerturbationProblem.prepare`, such as ``dose_key``, of :class:`scgenot.GENOT`,
     and of :meth:`~scgenot.PerturbationProblem.predict`, which lists the slots that are written. Returns the problem.

@@ -80,7 +80,7 @@ class PerturbationProblem(Problem):
         group_key
             A column, such as the donor, within which control and treated cells are matched.
         descriptors
-            Perturbations by their properties, such as fingerprints or targets. Rows of unmeasured ones can be predicted.
+            Perturbations by their properties, such as fingerprints or targets. Unmeasured rows can be predicted.
         match_labels
             Match cells of the same label, and predict a label that a treated sample lacks from the other labels.
         """
@@ -282,9 +282,9 @@ class PerturbationProblem(Problem):
         """Compare values of ``tau_a`` for one measured condition, without labels and before ``solve``.
 
         If a treatment kills or expands populations, a balanced plan must send some cells far and others nowhere. The
-        table gives the ``displacement_variance`` relative to that plan and to a pure shift, and the ``effective_share`` of controls that
-        carry mass. The ``recommended`` value has the lowest variance among those that keep a tenth of the controls and
-        lower it by a tenth; if there is none, it is 1. Nothing is written.
+        table gives the ``displacement_variance`` relative to that plan and to a pure shift, and the ``effective_share``
+        of controls that carry mass. The ``recommended`` value has the lowest variance among those that keep a tenth of
+        the controls and lower it by a tenth; if there is none, it is 1. Nothing is written.
         """
         self._require_training_cells(self.adata, "choose_tau")
         screen, k = self._screen, np.abs(self._recipe(perturbation, dose).weights).argmax()

@@ -71,7 +71,8 @@ def checked_descriptors(descriptors: Any, design: Design) -> pd.DataFrame:
         raise ValueError(f"descriptors has more than one row for {examples(names[names.duplicated()])}. Keep one.")
     if names.isin(design.perturbations).sum() < 3:
         raise ValueError(
-            f"descriptors must have rows for at least 3 measured perturbations, such as {examples(design.perturbations, 3)}, "
+            "descriptors must have rows for at least 3 measured perturbations, such as "
+            f"{examples(design.perturbations, 3)}, "
             f"but its index holds {examples(names, 3)}."
         )
     return pd.DataFrame(as_points(pd.get_dummies(table, dtype=float), "descriptors", dtype=np.float64), names)

@@ -44,7 +44,8 @@ def starting_mass(adata: AnnData, data: Any, subset: Any, rows: np.ndarray, time
     mass = mass[rows] if len(mass) == adata.n_obs else mass
     if len(mass) != len(rows) or not (np.isfinite(mass).all() and mass.min() >= 0 and mass.sum() > 0):
         raise ValueError(
-            f"data must give the {len(rows):,} cells of time {time} masses that are finite, not negative, and not all 0."
+            f"data must give the {len(rows):,} cells of time {time} masses that are finite, not negative, and "
+            "not all 0."
         )
     return mass[:, None]
 
@@ -52,7 +53,7 @@ def starting_mass(adata: AnnData, data: Any, subset: Any, rows: np.ndarray, time
 def transition_table(
     moves: Transitions, adata: AnnData, span: tuple[int, int], groups: tuple[Any, Any], *, forward: bool, by_cell: bool
 ) -> pd.DataFrame:
-    """The joint mass of source groups and target groups. With `by_cell`, the side that is to sum to 1 is single cells."""
+    """The joint mass of source groups and target groups. With `by_cell`, the side that sums to 1 is single cells."""
     labels, (start, end) = moves.course.state.timeline.labels, span
     sides = [
         None if by_cell and forward == first else memberships(adata, given, moves.cells(time), option, labels[time])

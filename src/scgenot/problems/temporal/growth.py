@@ -68,7 +68,8 @@ def _contrast(names: list[str], role: str, matrix: Matrix, bins: np.ndarray) -> 
     found = np.setdiff1d(match_genes([np.array(names, dtype=object)], aliases(matrix.var)), [-1])
     if len(found) < max(1, min(_LEAST_GENES, len(names))):
         raise ValueError(
-            f"Only {len(found)} of the {len(names)} {role} genes, such as {examples(names[:3])}, are among the features, "
+            f"Only {len(found)} of the {len(names)} {role} genes, such as {examples(names[:3])}, are among "
+            "the features, "
             f"such as {examples(matrix.names[:3])}. Add the column gene_symbols to .var, give lists of your own, "
             "or leave growth_genes out."
         )
@@ -83,7 +84,8 @@ def prior_masses(rates: np.ndarray, duration: float, names: pd.Index) -> np.ndar
     log_mass, limit = duration * (rates - np.median(rates)), np.log(_MOST_RATIO)
     if (extreme := np.abs(log_mass) > limit).any():
         warn(
-            f"The growth prior is clipped to {_MOST_RATIO} times above or below its median for {extreme.sum():,} cells: "
+            f"The growth prior is clipped to {_MOST_RATIO} times above or below its median for "
+            f"{extreme.sum():,} cells: "
             f"{examples(names[extreme])}."
         )
     return np.exp(np.clip(log_mass, -limit, limit))

@@ -500,7 +500,8 @@ class TemporalProblem(Problem):
         timeline = self._state.timeline
         if not timeline.values[0] <= (value := timeline.value(time)) <= timeline.values[-1]:
             raise ValueError(
-                f"The time {time!r} is not between {timeline.labels[0]} and {timeline.labels[-1]}, the first and the last."
+                f"The time {time!r} is not between {timeline.labels[0]} and {timeline.labels[-1]}, the first "
+                "and the last."
             )
         return value
 

@@ -20,7 +20,7 @@ from scgenot.problems.translation.supervision import Supervision
 
 _ALPHA = 0.7
 # Both sides are noisy. A sharper plan passes that noise on as if it were signal, and its labels are too confident.
-_BLUR = 0.06
+_BLUR = 0.07
 _LEAST_FOR_ANGLES = 5
 
 

@@ -76,7 +76,8 @@ def _shared_codes(source: AnnData, target: AnnData, key: str) -> tuple[np.ndarra
     left, right = read_labels(source, key, label="source"), read_labels(target, key, label="target")
     if len(left.categories.intersection(right.categories)) < 2:
         raise ValueError(
-            f"match_labels needs two or more labels that both sides have, but the source has {examples(left.categories, 3)} "
+            "match_labels needs two or more labels that both sides have, but the source has "
+            f"{examples(left.categories, 3)} "
             f"and the target {examples(right.categories, 3)}. Spell them alike."
         )
     names = left.categories.union(right.categories)
@@ -91,7 +92,8 @@ def _pairs(source: AnnData, target: AnnData, pairs: Any) -> np.ndarray:
     )
     if table.ndim != 2 or table.shape[1] != 2 or len(table) < _LEAST_PAIRS:
         raise ValueError(
-            f"pairs must give at least {_LEAST_PAIRS} pairs, but gives the shape {table.shape}. Pass rows of a source cell "
+            f"pairs must give at least {_LEAST_PAIRS} pairs, but gives the shape {table.shape}. Pass rows of "
+            "a source cell "
             "and a target cell, by name or by position, or True for cells of the same name."
         )
     rows = []

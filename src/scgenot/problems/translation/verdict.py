@@ -81,7 +81,7 @@ def judge(checks: dict[str, float], diagnostics: dict[str, Any]) -> dict[str, An
         advice = "Check that both sides hold the same tissue and that their genes match, or add known pairs or labels."
         return checks | {"verdict": "untrusted", "verdict_text": text, "warnings": [f"{text} {advice}"]}
     if checks.get("agreement_z", 0) < _LEAST_SCORE:
-        text = "This translation is unchecked: it is stable and covers the target, but too few shared features could test it."
+        text = "This translation is unchecked: no check failed, but too few shared features could test it."
         return checks | {"verdict": "unchecked", "verdict_text": text}
     text = (
         f"This translation can be trusted: shared features that were kept out agree (r = {checks['agreement']:.2f}), "

@@ -1,0 +1,157 @@
+import io
+import os
+import shutil
+import subprocess
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from anndata import AnnData
+from matplotlib.colors import to_hex
+
+import scgenot as sg
+from scgenot.cli import main
+from tests.helpers import round_trip
+
+MARKUP = "<img src=x id=injected>$\\x$_<script>document.title='hacked'</script>"
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+def legend(ax):
+    box = ax.get_legend()
+    return {
+        text.get_text(): to_hex(handle.get_color())
+        for text, handle in zip(box.get_texts(), box.legend_handles, strict=True)
+    }
+
+
+def rows(points):
+    return sorted(map(tuple, np.asarray(points, float).round(4)))
+
+
+def test_translation_plots_use_the_targets_colours(translation, tmp_path):
+    source, target = round_trip(translation.source.copy(), tmp_path), translation.target.copy()
+    target.uns["cell_type_colors"] = [f"#00000{i}" for i in range(6)]
+    target.uns["genot"] = source.uns["genot"]
+    own = plt.subplots()[1]
+    assert sg.pl.translation(source, target, ax=own) is own
+    assert rows(own.collections[-1].get_offsets()) == rows(source.obsm["X_genot"][:, :2])
+    assert legend(own)["Neuron A"] == "#000001"
+    target.obsm["umap"] = np.arange(2.0 * target.n_obs).reshape(-1, 2)
+    cloud = (
+        sg.pl.samples(translation.sample(source[:1], n_samples=9), target, basis="X_umap").collections[-1].get_offsets()
+    )
+    assert len(cloud) == 9 and set(rows(cloud)) <= set(rows(target.obsm["umap"]))
+    labels = source.obs["genot_label"], source.obs["cell_type"]
+    np.testing.assert_allclose(
+        sg.pl.confusion(source, "cell_type").images[0].get_array(), sg.metrics.confusion_matrix(*labels)
+    )
+    expected = sg.metrics.reliability(source.obs["genot_confidence"], *labels).iloc[:, :2]
+    np.testing.assert_allclose(sg.pl.calibration(source, "cell_type").collections[0].get_offsets(), expected)
+    assert set(legend(sg.pl.training(source))) == {"means", "flow"}
+
+
+def test_time_course_plots(temporal, tmp_path):
+    cells = temporal.adata.copy()
+    with pytest.raises(KeyError, match="Call cell_transition first"):
+        sg.pl.sankey(cells)
+    tables = [temporal.cell_transition(*times, adata=cells) for times in ((0, 2), (2, 3.5), (3.5, 5), (0, 5))]
+    temporal.push(2, 5, "cell_type", "Alpha", adata=cells)
+    temporal.pull(2, 5, "cell_type", "Alpha", adata=cells)
+    cells = round_trip(cells, tmp_path)
+    np.testing.assert_allclose(sg.pl.transitions(cells, 2, 3.5).images[0].get_array(), tables[1])
+    sankey = sg.pl.sankey(cells)
+    assert [label.get_text() for label in sankey.get_xticklabels()] == ["0", "2", "3.5", "5"]
+    assert sum(bar.get_height() for bar in sankey.patches) == pytest.approx(4)
+    plots = {
+        "uncertainty": sg.pl.uncertainty,
+        "growth": sg.pl.growth,
+        "push": sg.pl.descendants,
+        "pull": sg.pl.ancestors,
+    }
+    for slot, plot in plots.items():
+        shown = plot(cells, basis="X_state").collections[-1].get_array()
+        np.testing.assert_allclose(np.sort(shown), np.sort(cells.obs[f"genot_{slot}"].dropna()))
+    lines = sg.pl.streamlines(cells, use_rep=temporal.transform(cells), basis="X_state").collections[-1].get_segments()
+    assert np.mean([line[-1, 0] > line[0, 0] for line in lines]) > 0.7  # Cells mature.
+    curve = {"n_macrostates": np.arange(1, 4), "found": np.array([1, 1, 2]), "best": np.array([1, 2, 2])}
+    cells.uns["genot"]["metrics"] = {"tsi": 0.8, "tsi_curve": curve}
+    assert sg.pl.tsi(cells).lines[1].get_ydata().tolist() == [1, 1, 2]
+
+
+def test_perturbation_plots(perturbation, screen, tmp_path):
+    perturbation.predict(screen)
+    result = perturbation.evaluate(screen[screen.obs["dose"] != 0.3].copy(), perturbations="drug 1")
+    screen.uns["genot"]["metrics"]["changes"] = result.changes
+    cells, table = round_trip(screen, tmp_path), perturbation.rank_perturbations()
+    assert (
+        sg.pl.dose_response(cells, "drug 2").lines[0].get_xydata().tolist()
+        == table.loc[["drug 2 at 0.3", "drug 2 at 10"], ["dose", "effect"]].to_numpy().tolist()
+    )
+    assert [bar.get_width() for bar in sg.pl.effects(cells, n_top=3).patches] == table["effect"][:3].tolist()
+    np.testing.assert_allclose(
+        sg.pl.changes(cells).collections[0].get_offsets(), result.changes["drug 1 at 10"][["observed", "predicted"]]
+    )
+
+
+def test_a_million_cells_of_thirty_long_names_stay_legible(rng):
+    names = [f"_a very long name of a cell type, with $\\odd$ signs, number {i}" for i in range(30)]
+    kinds = pd.Categorical.from_codes(rng.integers(30, size=10**6), names)
+    cells = AnnData(
+        obs=pd.DataFrame({"kind": kinds, "genot_label": kinds}, np.arange(10**6).astype(str)),
+        obsm={"umap": rng.normal(size=(10**6, 2))},
+    )
+    ax = sg.pl.embedding(cells, "kind")
+    assert len(set(legend(ax).values())) == 30 and len(ax.collections[-1].get_offsets()) == 100_000
+    for own in (ax, sg.pl.confusion(cells[:3000], "kind")):
+        own.figure.savefig(io.BytesIO())
+        assert own.get_window_extent().width > 200
+        assert own.figure.bbox.padded(2).contains(*own.get_tightbbox().max)
+
+
+@pytest.fixture
+def marked_report(time_course, tmp_path):
+    cells = time_course[time_course.obs["day"] > 3].copy()
+    cells.obs[MARKUP.replace("/", "")] = cells.obs["cell_type"].cat.rename_categories({"Alpha": MARKUP})
+    cells.obs["stage"] = pd.Categorical(np.where(cells.obs["day"] < 5, MARKUP, "late"), [MARKUP, "late"], ordered=True)
+    problem = sg.tl.temporal(cells, "stage", label_key=MARKUP.replace("/", ""), cost="sq_euclidean")
+    problem.cell_transition(MARKUP, "late")
+    problem.ct_error({"Intermediate": ["Beta", "Delta"]})
+    assert "<script>" not in problem._repr_html_() and "&lt;script&gt;" in problem._repr_html_()
+    problem.report(tmp_path / "report.html")
+    return tmp_path / "report.html"
+
+
+def test_the_report_shows_markup_as_text_in_chromium(marked_report, tmp_path):
+    assert "http" not in marked_report.read_text("utf-8").split("<body>")[1].split("base64")[0]
+    if not (browser := shutil.which("chromium")):
+        pytest.skip("chromium is not on PATH")
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync"
+    flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = [browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom", marked_report.as_uri()]
+    page = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    assert "<title>Time course: scgenot</title>" in page and "&lt;script&gt;document.title" in page
+    assert "<script" not in page and 'id="injected"' not in page
+    assert (
+        page.count('<img src="data:image/png') == page.count("<img") == 6 and "CT error of random descendants" in page
+    )
+
+
+def test_reports_from_the_command_line(translation, perturbation, multiome, tmp_path):
+    translation.predict(multiome[2])
+    translation.evaluate(*multiome[2:4])
+    multiome[2].write_h5ad(tmp_path / "result.h5ad")
+    perturbation.save(tmp_path / "model.h5")
+    for name, words in (
+        ("result.h5ad", ["can be trusted", "independent coupling", "ott-jax"]),
+        ("model.h5", ["detectable effect"]),
+    ):
+        assert main(["report", str(tmp_path / name), "-o", str(tmp_path / f"{name}.html")]) == 0
+        assert all(word in (tmp_path / f"{name}.html").read_text("utf-8") for word in words)
