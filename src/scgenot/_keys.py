@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 #: Every column of ``.obs`` that may follow ``key_added`` and an underscore.
-COLUMNS = ("uncertainty", "cos_var", "growth", "novelty", "label", "confidence", "empty", "foscttm")
-COLUMNS += ("growth_rate", "ct_error", "macrostate")
+COLUMNS = (
+    *("uncertainty", "cos_var", "growth", "growth_rate", "novelty", "label", "confidence", "empty"),
+    *("foscttm", "ct_error", "macrostate"),
+)
 #: The same for ``.obsm``.
 TABLES = ("probabilities", "fates")
 

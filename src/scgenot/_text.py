@@ -7,6 +7,7 @@ import gzip
 import io
 import lzma
 import os
+import unicodedata
 import zlib
 from collections import Counter
 from collections.abc import Iterator
@@ -82,8 +83,8 @@ def _encoding(stream: IO[bytes], name: str) -> str:
 
 
 def is_content(line: str) -> bool:
-    """Whether a line holds more than white space and separators."""
-    return bool(line.strip(' \t\n;,|"\xa0\x1a'))
+    """Whether a line holds more than white space, separators or the fence of a pasted block."""
+    return not line.startswith("```") and bool(line.strip(' \t\n;,|"\xa0\x1a'))
 
 
 def split(lines: Any, separator: str) -> Iterator[list[str]]:
@@ -91,7 +92,12 @@ def split(lines: Any, separator: str) -> Iterator[list[str]]:
     if separator == " ":
         lines = (line.strip() for line in lines)
     for row in csv.reader(lines, delimiter=separator, skipinitialspace=True):
-        yield [field.strip() for field in row]
+        yield [field.strip() if field.isascii() else _composed(field) for field in row]
+
+
+def _composed(field: str) -> str:
+    """One spelling for text that looks the same: macOS splits accents off, and spreadsheets hide other spaces."""
+    return unicodedata.normalize("NFC", field).replace("\xa0", " ").strip()
 
 
 def find_separator(lines: list[str]) -> str:

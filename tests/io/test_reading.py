@@ -30,6 +30,8 @@ TABLE_FORMS = {
     "spaces": MATRIX.replace(",", " "),
     "decimal comma": MATRIX.replace(",", ";").replace(".", ","),
     "thousands": MATRIX.replace("1234.25", '"1,234.25"'),
+    "decomposed accent": MATRIX.replace("é", "e\u0301"),
+    "pasted": f"```csv\n{MATRIX}```\n",
     "R": MATRIX.removeprefix("gene,"),
     "padded title": "Counts,,,\n,,,\n" + MATRIX,
     "trailing separators": MATRIX.replace("\n", ",\n"),
@@ -72,6 +74,7 @@ def test_any_peak_is_parsed_from_the_right(contig, start, length, marks):
         ("m.csv", ",a,b\nc,1,2\nd,3,4\n", "--cells rows", {"cells": "rows"}),
         ("m.csv", "gene;a;b\nc;1,234;2\nd;3;4\n", "'1,234'.*--decimal", {"decimal": ","}),
         ("m.csv", "gene,a,b\nc,1,\nd,3,4\n", "row 'c', column 'b'", None),
+        ("m.csv", "gene;a;b\nc;1.234;2\nd;3;4\n", "'1.234'.*--decimal", {"decimal": "."}),
         ("m.rds", "x", "zellkonverter", None),
         ("m.h5ad", "x", "damaged", None),
     ],
@@ -95,6 +98,14 @@ def test_metadata_joins_by_name(tmp_path):
     obs = sg.read(tmp_path / "m.csv", obs=tmp_path / "obs.csv").obs
     np.testing.assert_array_equal(obs["dose"], [np.nan, 10, 0.5])
     assert obs["well"].tolist() == ["02", "03", "01"] and obs["type"].dropna().tolist() == ["=x", "a/b"]
+
+
+def test_cell_names_may_stand_in_any_column_and_a_total_is_no_gene(tmp_path):
+    (tmp_path / "m.csv").write_text(MATRIX + "Total,8,1242.25,11.5\n", "utf-8")
+    (tmp_path / "obs.csv").write_text("day,cell\n3,cell_3\n1,cell_1\n2,cell_2\n")
+    with pytest.warns(sg.ScgenotWarning, match="'Total', is left out"):
+        cells = sg.read(tmp_path / "m.csv", obs=tmp_path / "obs.csv")
+    assert cells.n_vars == 3 and cells.obs["day"].tolist() == [1, 2, 3]
 
 
 def test_formulas_stay_text_in_a_table(tmp_path):

@@ -75,7 +75,7 @@ def test_label_scores():
     [
         {"a": ["b"], "b": "c"},
         [("a", "b"), ("b", "c")],
-        pd.DataFrame({"from": ["a", "b"], "to": ["b", "c"]}),
+        pd.DataFrame({"To": ["B", "c"], "From": ["a", "b"], "remark": ["", "x"]}),
         pd.DataFrame([[1, 0], [0, 1]], index=["a", "b"], columns=["b", "c"]),
     ],
 )

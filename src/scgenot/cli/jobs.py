@@ -18,6 +18,7 @@ from scgenot.io.archive import is_model
 from scgenot.io.data import read
 from scgenot.io.hdf5 import write_h5ad
 from scgenot.io.tables import read_table, write_table
+from scgenot.metrics.labels import transitions
 from scgenot.pp.genes import read_genes
 from scgenot.pp.peaks import find_column
 from scgenot.problems.base import Problem
@@ -113,9 +114,7 @@ def _allowed(arguments: Namespace) -> Any:
     if table.isin([0, 1]).all(axis=None):
         return table
     table = read_table(arguments.allowed, index=False, **_text(arguments))
-    if table.shape[1] != 2:
-        raise ValueError(f"{arguments.allowed} must have two columns, from and to, or be a matrix of 0 and 1.")
-    return [tuple(table.columns), *table.dropna().itertuples(index=False)]
+    return transitions(table) | ({tuple(table.columns)} if table.shape[1] == 2 else set())
 
 
 def _check_outputs(arguments: Namespace) -> None:

@@ -48,7 +48,8 @@ def read(
     encoding, separator, decimal
         For text files that do not make them clear.
     """
-    found, text = existing(path), {"encoding": encoding, "separator": separator, "decimal": decimal}
+    found = existing(path)
+    text: dict[str, Any] = {"encoding": encoding, "separator": separator, "decimal": decimal}
     if found.name.lower().removesuffix(".gz").endswith(_R_FILES):
         raise ValueError(
             f"{found.name} is an R file. Convert it to .h5ad in R, for example with zellkonverter::writeH5AD(sce, "
@@ -72,7 +73,7 @@ def read(
             result = read_matrix(found, cells, **text)
         result = result if modality is None else _select(result, modality, found.name)
     if obs is not None:
-        add_metadata(result, read_table(obs, **text), Path(obs).name)
+        add_metadata(result, _by_cell(obs, result.obs_names, text), Path(obs).name)
     return result
 
 
@@ -131,6 +132,17 @@ def _select(cells: Any, modality: str, name: str) -> anndata.AnnData:
     if not keep.any():
         raise not_found("The modality", modality, f"the feature types of {name}", types.unique())
     return cells[:, keep].to_memory() if cells.isbacked else cells[:, keep].copy()
+
+
+def _by_cell(path: PathLike, cells: pd.Index, text: dict[str, Any]) -> pd.DataFrame:
+    """The table, indexed by its first column unless another one holds the cells' names."""
+    table, names = read_table(path, **text), cells.str.casefold()
+    if not table.index.str.casefold().isin(names).any():
+        whole = read_table(path, index=False, **text)
+        for column, values in whole.items():
+            if values.dtype == object and values.astype(str).str.casefold().isin(names).mean() > 0.5:
+                return whole.set_index(column).rename_axis(None)
+    return table
 
 
 def add_metadata(cells: Any, table: pd.DataFrame, name: str) -> None:

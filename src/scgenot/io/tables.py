@@ -84,9 +84,11 @@ def _decimal_mark(fields: list[str], name: str) -> str:
                 return ".,".replace(mark, "")
         elif not _GROUPED[mark].fullmatch(number):
             return mark
-    if doubtful := sorted(number for number in numbers if _GROUPED[","].fullmatch(number)):
+    # Points are doubtful only among counts: every number with one looks like thousands, and others have none.
+    marks = ",." if any(field.isdecimal() and int(field) > 0 for field in fields) else ","
+    if doubtful := sorted(number for number in numbers if any(_GROUPED[mark].fullmatch(number) for mark in marks)):
         raise ValueError(
-            f"{name}: {doubtful[0]!r} may have a decimal comma or a thousands separator. Say which mark is the decimal "
+            f"{name}: {doubtful[0]!r} may have a decimal mark or a thousands separator. Say which mark is the decimal "
             "one, with decimal= or --decimal."
         )
     return "."
@@ -100,6 +102,8 @@ def read_table(path: PathLike, *, index: bool = True, **options: Any) -> pd.Data
     """
     with open_rows(path, **options) as (header, rows, plain):
         table = pd.DataFrame(list(rows), dtype=object, columns=range(len(header)))
+    # A row without a name, such as one of units, describes nothing.
+    table = table[table[0] != ""] if index and (table[0] != "").any() else table
     for column in table.columns[index:]:
         fields = table[column].mask(table[column].str.lower().isin(MISSING))
         # A leading zero marks a name, such as a well or a donor.

@@ -10,7 +10,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from scgenot._messages import examples, logger
+from scgenot._messages import examples, logger, warn
 from scgenot._text import is_content, open_text
 from scgenot.io.tables import MISSING, open_rows
 from scgenot.pp.modality import DIMENSION
@@ -35,6 +35,13 @@ def read_matrix(path: Path, cells: str | None, **options: Any) -> AnnData:
         while block := list(islice(rows, 1 + 2**20 // len(header))):
             names += [row[0] for row in block]
             parts.append(sparse.csr_matrix(np.stack([_numbers(row, header, plain, path.name) for row in block])))
+    if "" in names or all(re.fullmatch(r"\d+\.\d+", name) for name in names):
+        raise ValueError(
+            f"{path.name} needs a name for every row in its first column, but has {examples(sorted(names)[:2])}."
+        )
+    if len(names) > 1 and names[-1].lower() in ("total", "sum"):
+        warn(f"{path.name}: its last row, {names.pop()!r}, is left out.")
+        parts[-1] = parts[-1][:-1]
     if cells is None:
         cells = _orientation(names, header, path.name)
         logger.info("%s: taking its %s as cells.", path.name, cells)

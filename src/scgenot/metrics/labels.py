@@ -10,6 +10,7 @@ from scgenot._checks import as_points, as_samples
 from scgenot._labels import as_labels, label_text, respell
 from scgenot._messages import not_found
 from scgenot.core.neighbors import vote
+from scgenot.pp.peaks import find_column
 
 
 def label_probabilities(samples: Any, target: Any, labels: Any) -> pd.DataFrame:
@@ -98,7 +99,8 @@ def transitions(allowed: Any) -> set[tuple[str, str]]:
     elif not isinstance(allowed.index, pd.RangeIndex) and allowed.isin([0, 1]).all(axis=None):
         pairs = [(allowed.index[i], allowed.columns[j]) for i, j in np.argwhere(allowed.to_numpy())]
     else:
-        pairs = allowed.dropna().itertuples(index=False)
+        named = [find_column(allowed, names) for names in (("from", "source"), ("to", "target"))]
+        pairs = (allowed if None in named else allowed[named]).dropna().itertuples(index=False)
     try:
         return {(label_text(a), label_text(b)) for a, b in pairs}
     except (TypeError, ValueError):

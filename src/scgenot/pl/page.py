@@ -93,7 +93,8 @@ def report(
 def _figures(adata: AnnData, key: str, target: AnnData | None, basis: Any) -> Iterator[tuple[Callable, str]]:
     """The plots that the stored results allow, each with its caption."""
     record, keys = adata.uns[key], Keys(key)
-    params, metrics, own = record["params"], record.get("metrics", {}), {"key": key}
+    params, metrics = record["params"], record.get("metrics", {})
+    own: dict[str, Any] = {"key": key}
     translated, label_key = params["problem"] == "TranslationProblem", params.get("label_key")
     if keys["uncertainty"] in adata.obs:
         place = own | {

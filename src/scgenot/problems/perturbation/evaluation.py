@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -50,7 +51,7 @@ def score(
     observed: np.ndarray | None,
     n_samples: int,
     rng: np.random.Generator,
-) -> tuple[dict[str, dict[str, float]], pd.DataFrame | None, np.ndarray]:
+) -> tuple[dict[str, dict[str, Any]], pd.DataFrame | None, np.ndarray]:
     """Each method's scores, our confusion matrix, and our mean change. `observed` is the real change of the genes."""
     state, labeller = response.state, response.labeller()
     before = controls.x.mean(axis=0)

@@ -57,12 +57,13 @@ def build_legs(screen: Screen, design: Design, effects: Effects) -> tuple[list[L
     everyone = everyone[np.lexsort((rng.random(len(everyone)), cluster(screen.x[everyone], 32, rng)[1]))]
     controls = {g: everyone[screen.groups[everyone] == g] for g in range(n_groups)} | {-1: everyone}
     wanted = []
-    for k in np.flatnonzero(effects.detected):
+    for k in np.flatnonzero(effects.detected).tolist():
         rows = np.flatnonzero(screen.conditions == k)
         parts = {int(g): rows[screen.groups[rows] == g] for g in np.unique(screen.groups[rows])}
         parts = {g: part for g, part in parts.items() if min(len(part), len(controls[g])) >= LEAST_CELLS}
         wanted += [(k, g, part) for g, part in (parts or {-1: rows}).items()]
-    legs, lacking = [], set()
+    lacking: set[tuple[int, int]] = set()
+    legs = []
     for k, g, treated in wanted:
         source, signature = controls[g], effects.in_group(g)[k]
         if screen.labels is not None:

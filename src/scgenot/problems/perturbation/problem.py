@@ -147,7 +147,10 @@ class PerturbationProblem(Problem):
         )
         n_samples, state, _ = as_count(n_samples, "n_samples", least=2), self._state, Keys(key_added)
         cells, empty = self._read(given)
-        rows, summary = np.flatnonzero(~state.design.treated(given)), Summary(*cells.x.shape, state.label_names)
+        rows, summary = (
+            np.flatnonzero(~state.design.treated(given)),
+            Summary(len(cells.x), cells.x.shape[1], state.label_names),
+        )
         controls = cells.take(rows)
         summary.mean[:], summary.columns["novelty"][rows] = cells.x, state.novelty(controls.x)
         summary.mean[rows], summary.columns["growth"][rows] = response.mean(controls), response.growth(controls)
@@ -246,7 +249,9 @@ class PerturbationProblem(Problem):
             self._response(name, None if np.isnan(dose) else dose)
             for name, dose in zip(found.names, found.doses, strict=True)
         ]
-        scores, confusion, change = {}, {}, {}
+        scores: dict[tuple[str, str], Any] = {}
+        confusion: dict[str, pd.DataFrame] = {}
+        change = {}
         with progress(len(found), "Scoring") as bar:
             for k, response in enumerate(responses):
                 real, title = None if observed is None else observed[k + 1] - observed[0], found.title(k)

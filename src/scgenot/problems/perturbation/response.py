@@ -87,7 +87,7 @@ class Response:
         for rows, condition, offset in self._inputs(cells):
             samples[rows] = self.model.sample(condition, n_samples, rng) + offset[:, None]
         if len(self.recipe.errors):
-            root = np.linalg.qr(self.recipe.errors @ self.state.effects.to_shift, mode="r").astype(np.float32)
+            root = np.linalg.qr(self.recipe.errors @ self.state.effects.to_shift)[1].astype(np.float32)
             samples += rng.standard_normal((len(samples), n_samples, len(root)), np.float32) @ root
         return samples
 
