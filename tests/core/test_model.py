@@ -90,6 +90,7 @@ def test_balanced_weights_are_one_and_priors_move_mass(model, samples):
     assert (model.source_weight(CENTRES) == 1).all() and (model.target_weight(CENTRES) == 1).all()
     weighted = sg.GENOT().fit(*samples, x_weights=np.repeat([3, 1], 160))
     np.testing.assert_allclose(weighted.source_weight(CENTRES), [1.5, 0.5], atol=0.1)
+    assert weighted.source_weight(30 * np.random.default_rng(0).normal(size=(200, 2))).max() < 1.6
     assert (weighted.sample(samples[0][:160], 10)[..., 0] > 1.5).mean() == pytest.approx(1 / 3, abs=0.08)
 
 

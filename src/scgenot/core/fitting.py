@@ -1,5 +1,6 @@
 """From training pairs to networks: what each is shown, and for how long."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,14 +23,15 @@ _PLENTY = 50_000
 
 @dataclass(frozen=True)
 class Rescaler:
-    """A fitted rescaling function, eta or xi."""
+    """A fitted rescaling function, eta or xi. It stays below `most`, or one odd cell could outweigh all others."""
 
     scaler: Scaler
     network: Trained
+    most: float = math.inf
 
     def __call__(self, condition: np.ndarray) -> np.ndarray:
         """The weights of these cells."""
-        return evaluate(self.network, self.scaler(condition))
+        return np.minimum(evaluate(self.network, self.scaler(condition)), np.float32(self.most))
 
 
 class Fitter:
@@ -76,7 +78,8 @@ class Fitter:
         if not self.paper:
             schedule = replace(schedule, n_steps=int(np.clip(self.n_steps // 2, 300, 1500)))
         kind = "paper_rescaling" if self.paper else "rescaling"
-        return Rescaler(scaler, self._train(name, kind, inputs.shape[1], draw, schedule, "Learning growth"))
+        network = self._train(name, kind, inputs.shape[1], draw, schedule, "Learning growth")
+        return Rescaler(scaler, network, float(wanted.max()))
 
     def _head(self, inputs: np.ndarray, frame: Frame) -> Trained:
         mean = frame.encode(self.pairs.mean)

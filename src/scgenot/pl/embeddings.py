@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm, Normalize, to_rgba_array
+from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize, to_rgba_array
 
 from scgenot._checks import same_rows
 from scgenot._keys import Keys
@@ -55,10 +55,13 @@ def _coloured(ax: Axes, points: np.ndarray, adata: AnnData, color: str, *others:
         style: dict[str, Any] = {"norm": Normalize(low, high)}
         if scale == "ratio":
             reach = max(high, 1 / low, 1.1)
-            style = {"norm": LogNorm(1 / reach, reach), "cmap": "coolwarm"}
+            style = {"norm": LogNorm(1 / reach, reach), "cmap": "RdYlBu_r"}
         order = np.argsort(numbers) if scale == "mass" else np.arange(len(numbers))
         if scale == "mass":
-            style = {"norm": Normalize(0, high or numbers.max()), "cmap": "YlOrRd"}
+            style = {
+                "norm": Normalize(0, high or numbers.max()),
+                "cmap": LinearSegmentedColormap.from_list("mass", [_GREY, "orange", "darkred"]),
+            }
         bar = ax.figure.colorbar(
             _dots(ax, points[rows[known]][order], len(rows), c=numbers[order], **style), ax=ax, shrink=0.7
         )

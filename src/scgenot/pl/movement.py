@@ -55,15 +55,18 @@ def streamlines(
         )
     ends = np.asarray(adata.obsm[Keys(key).coordinates])[moving]
     arrows = points[rows][nearest(ends, own[rows], 10)[0]].mean(axis=1) - points[moving]
+    # Where cells leave their own population, as under a strong treatment, the lines must go on across the gap.
+    starts = np.vstack([points[moving] + share * arrows for share in np.linspace(0, 0.9, 8)])
+    arrows, limits = np.tile(arrows, (8, 1)), {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     lines = [
         np.linspace(low, high + 1e-6, _GRID, dtype=float)
         for low, high in zip(points[rows].min(axis=0), points[rows].max(axis=0), strict=True)
     ]
     cell = np.array([line[1] - line[0] for line in lines])
-    near, distances = nearest(np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2) / cell, points[moving] / cell, 40)
+    near, distances = nearest(np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2) / cell, starts / cell, 40)
     weights = np.exp(-(distances**2) / 4)[..., None]
     field = (weights * arrows[near]).sum(axis=1) / np.maximum(weights.sum(axis=1), 1e-30)
-    field[distances[:, min(2, distances.shape[1] - 1)] > 1.2] = np.nan
+    field[distances[:, min(7, distances.shape[1] - 1)] > 1.2] = np.nan
     ax.streamplot(
         lines[0],
         lines[1],
@@ -73,6 +76,7 @@ def streamlines(
         linewidth=0.7,
         density=1.1,
     )
+    ax.set(**limits)
     return canvas.write(ax, "where cells are heading", ax.get_xlabel(), ax.get_ylabel())
 
 
