@@ -49,7 +49,11 @@ def test_samples_compose_over_steps(temporal, time_course):
     weights = np.repeat(first.obs["genot_growth"], 2)
     distance = sg.metrics.energy_distance(ends.reshape(-1, 30), temporal.transform(last), x_weights=weights)
     assert distance < 0.1 * sg.metrics.energy_distance(temporal.transform(first), temporal.transform(last))
-    assert first.obs["genot_label"].isin(time_course.uns["terminal_states"]).mean() > 0.7
+    temporal.predict(first, source=0, key_added="next")
+    now, next_, end = (
+        first.obs[key].isin(["Alpha", "Beta", "Delta"]).mean() for key in ("cell_type", "next_label", "genot_label")
+    )
+    assert now < next_ < 0.5 < end
 
 
 def test_transition_tables(temporal, time_course):

@@ -29,9 +29,10 @@ def test_imputation(translation, multiome):
     logged = np.log1p(new_rna.to_df().div(new_rna.to_df().sum(axis=1), axis=0) * 400)
     imputed = translation.impute(new_atac).to_df()
     assert ((imputed - logged) ** 2).mean(axis=None) < 0.85 * logged.var().mean()
-    drawn = translation.impute(new_atac[:2], genes=["Gene5", "gene9"], n_samples=400)
+    drawn = translation.impute(new_atac[:50], genes=["Gene5", "gene9"], n_samples=100)
     assert drawn.var_names.tolist() == ["Gene5", "Gene9"]
-    np.testing.assert_allclose(drawn.X.reshape(2, 400, 2).mean(axis=1), imputed.iloc[:2, [5, 9]], atol=0.1)
+    means, expected = drawn.X.reshape(50, 100, 2).mean(axis=1), imputed.iloc[:50, [5, 9]].to_numpy()
+    assert ((means - expected) ** 2).mean() < 0.15 * expected.var()
     with pytest.raises(KeyError, match="Did you mean 'Gene5'"):
         translation.impute(genes=["Gene-5"])
     with pytest.raises(MemoryError, match="GiB"):

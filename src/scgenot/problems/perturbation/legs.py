@@ -90,8 +90,10 @@ def build_legs(screen: Screen, design: Design, effects: Effects) -> tuple[list[L
 def _offsets(screen: Screen, controls: dict[int, np.ndarray], n_groups: int) -> np.ndarray:
     cells = screen.x[controls[-1]]
     offsets = np.zeros((n_groups, cells.shape[1]), np.float32)
-    for g in (g for g in range(n_groups) if len(controls[g])):
-        offset, noise = screen.x[controls[g]].mean(axis=0) - cells.mean(axis=0), cells.var(axis=0) / len(controls[g])
+    groups = {g: screen.x[controls[g]] for g in range(n_groups) if len(controls[g])}
+    within = sum(len(own) * own.var(axis=0) for own in groups.values()) / len(cells)
+    for g, own in groups.items():
+        offset, noise = own.mean(axis=0) - cells.mean(axis=0), within / len(own)
         offsets[g] = offset * np.maximum(0, 1 - 4 * noise / np.maximum(offset**2, 1e-30))
     return offsets
 
