@@ -12,7 +12,10 @@ from scgenot.core.costs import euclidean, sq_euclidean
 
 
 def energy_distance(x: Any, y: Any, *, unbiased: bool = True, x_weights: Any = None, y_weights: Any = None) -> float:
-    """2 E|x - y| - E|x - x'| - E|y - y'|. The unbiased form is 0 on average for equal laws, so it can be negative."""
+    """Twice the mean distance between the samples, less the mean distance within each.
+
+    The unbiased form is 0 on average for equal laws, so it can be negative.
+    """
     x, y = _samples(x, y)
     a = None if x_weights is None else as_weights(x_weights, "x_weights", len(x))
     b = None if y_weights is None else as_weights(y_weights, "y_weights", len(y))

@@ -97,7 +97,7 @@ def _figures(adata: AnnData, key: str, target: AnnData | None, basis: Any) -> It
     own: dict[str, Any] = {"key": key}
     translated, label_key = params["problem"] == "TranslationProblem", params.get("label_key")
     if keys["uncertainty"] in adata.obs:
-        place = own | {
+        place: dict[str, Any] = own | {
             "basis": keys.coordinates if translated else None if {"X_umap", "umap"} & set(adata.obsm) else basis
         }
         if target is not None:
