@@ -10,8 +10,10 @@ from benchmarks.translation import genes, split
 if __name__ == "__main__":
     quiet()
     atac, rna, new_atac, _ = split()
-    sg.tl.translate(atac, rna, genes=genes(), label_key="cell_type").predict(new_atac)
+    problem = sg.tl.translate(atac, rna, genes=genes(), label_key="cell_type")
+    problem.predict(new_atac)
     rna.obsm["X_tsne"] = TSNE(random_state=0).fit_transform(rna.obsm["X_genot"])
+    problem.transfer("X_tsne", new_atac)
     figure, axes = plt.subplots(1, 2, figsize=(12, 4.6), layout="constrained")
     sg.pl.translation(new_atac, rna, color="cell_type", basis="X_tsne", ax=axes[0]).set_title(
         "ATAC cells among RNA cells, by true type"

@@ -48,6 +48,8 @@ def test_translation_plots_use_the_targets_colours(translation, tmp_path):
         sg.pl.samples(translation.sample(source[:1], n_samples=9), target, basis="X_umap").collections[-1].get_offsets()
     )
     assert len(cloud) == 9 and set(rows(cloud)) <= set(rows(target.obsm["umap"]))
+    carried = translation.transfer("X_umap", source, target=target)
+    assert rows(sg.pl.translation(source, target, basis="umap").collections[-1].get_offsets()) == rows(carried)
     labels = source.obs["genot_label"], source.obs["cell_type"]
     np.testing.assert_allclose(
         sg.pl.confusion(source, "cell_type").images[0].get_array(), sg.metrics.confusion_matrix(*labels)

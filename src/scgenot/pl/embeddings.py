@@ -138,11 +138,14 @@ def translation(
     """Draw translated cells over the target's cells in grey.
 
     `color` is a column of the source, by default the predicted label or else the uncertainty. By default the axes are
-    the first two of ``X_genot``; in a `basis` of the target, such as ``"umap"``, a cell sits on its nearest cell.
+    the first two of ``X_genot``; in a `basis` of the target, such as ``"umap"``, a cell sits where
+    ``problem.transfer("X_umap")`` put it; without that, on its nearest target cell, where many may pile up.
     """
     keys, ax = Keys(key), canvas.axes(ax)
     canvas.stored(source, key, "params", call="predict")
     theirs, ours = _among(np.asarray(source.obsm[keys.coordinates]), target, basis, key)
+    if isinstance(basis, str) and (carried := find_obsm(source, f"{basis}_genot")):
+        ours = positions(source, carried, key)
     _dots(ax, theirs[drawn(target.n_obs)], min(target.n_obs, _MOST_POINTS), color=_GREY)
     return _coloured(ax, ours, source, color or keys["label" if keys["label"] in source.obs else "uncertainty"], target)
 
