@@ -59,10 +59,10 @@ def test_true_pairs_have_the_higher_density(translation, multiome):
     assert (translation.score_pairs(new_atac, new_rna) > translation.score_pairs(new_atac, new_rna[::-1])).mean() > 0.75
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning:mudata")
 def test_mudata_in_the_other_direction(multiome):
     atac, rna, new_atac, new_rna, genes = multiome
-    with mudata.set_options(pull_on_update=False):
-        both, new = mudata.MuData({"rna": rna, "atac": atac}), mudata.MuData({"rna": new_rna, "atac": new_atac})
+    both, new = mudata.MuData({"rna": rna, "atac": atac}), mudata.MuData({"rna": new_rna, "atac": new_atac})
     assert sg.TranslationProblem(both).source is both["atac"]
     problem = sg.tl.translate(both, ("rna", "atac"), genes=genes)
     problem.predict(new)

@@ -1,8 +1,11 @@
 """Terminal state identification, through CellRank."""
 
+import logging
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -54,26 +57,36 @@ def identify(transitions: Any, labels: pd.Categorical, terminal_states: Sequence
     cells = AnnData(sparse.csr_matrix((transitions.shape[0], 1), dtype=np.float32))
     same_rows(labels, cells, "labels", "transitions")
     counts: list[int] = []
-    best, verbosity = None, cellrank.settings.verbosity
-    with warnings.catch_warnings(), progress(most, "Finding macrostates") as bar:
-        warnings.simplefilter("ignore")
-        try:
-            cellrank.settings.verbosity = 0
-            estimator = cellrank.estimators.GPCCA(cellrank.kernels.PrecomputedKernel(transitions, adata=cells))
-            estimator.compute_schur(n_components=min(most + 1, cells.n_obs - 1))
-            for n in range(1, most + 1):
-                states = None if counts and counts[-1] == len(wanted) else _macrostates(estimator, n, labels)
-                counts.append((counts or [0])[-1] if states is None else len(wanted & set(states[1])))
-                if states is not None and (best is None or counts[-1] > max(counts[:-1])):
-                    best = states[0]
-                bar.update()
-        finally:
-            cellrank.settings.verbosity = verbosity
+    best = None
+    with _hushed(cellrank), progress(most, "Finding macrostates") as bar:
+        estimator = cellrank.estimators.GPCCA(cellrank.kernels.PrecomputedKernel(transitions, adata=cells))
+        estimator.compute_schur(n_components=min(most + 1, cells.n_obs - 1))
+        for n in range(1, most + 1):
+            states = None if counts and counts[-1] == len(wanted) else _macrostates(estimator, n, labels)
+            counts.append((counts or [0])[-1] if states is None else len(wanted & set(states[1])))
+            if states is not None and (best is None or counts[-1] > max(counts[:-1])):
+                best = states[0]
+            bar.update()
     if best is None:
         raise ConvergenceError("CellRank found no macrostates. Raise n_macrostates, or give more cells.")
     sizes = np.arange(1, most + 1)
     curve = {"n_macrostates": sizes, "found": np.array(counts), "best": np.minimum(sizes, len(wanted))}
     return Identification(float(curve["found"].sum() / curve["best"].sum()), curve, best)
+
+
+@contextmanager
+def _hushed(cellrank: Any) -> Iterator[None]:
+    """Hide CellRank's notes on each split. Release 2.0 has a setting for that, and later ones a logger."""
+    older, notes = hasattr(cellrank.settings, "verbosity"), logging.getLogger("cellrank")
+    before = cellrank.settings.verbosity if older else notes.level
+    set_level = partial(setattr, cellrank.settings, "verbosity") if older else notes.setLevel
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        set_level(0 if older else logging.ERROR)
+        try:
+            yield
+        finally:
+            set_level(before)
 
 
 def _macrostates(estimator: Any, n: int, labels: pd.Categorical) -> tuple[pd.Categorical, list[str]] | None:
