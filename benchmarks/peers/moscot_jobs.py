@@ -27,17 +27,18 @@ def gaussians(x: np.ndarray, y: np.ndarray, epsilon: np.ndarray) -> dict[str, np
     return {"plan": temporal(np.vstack([x, y]), times, epsilon=float(epsilon), scale_cost=1.0)["plan0"]}
 
 
-def translation(x: np.ndarray, y: np.ndarray, x_shared: np.ndarray, y_shared: np.ndarray) -> dict[str, np.ndarray]:
+def translation(
+    x: np.ndarray, y: np.ndarray, x_shared: np.ndarray | None = None, y_shared: np.ndarray | None = None
+) -> dict[str, np.ndarray]:
     from anndata import AnnData
     from moscot.problems.cross_modality import TranslationProblem
 
-    source, target = (
-        AnnData(own, obsm={"own": own, "shared": shared}) for own, shared in ((x, x_shared), (y, y_shared))
-    )
-    problem = (
-        TranslationProblem(source, target).prepare(src_attr="own", tgt_attr="own", joint_attr="shared").solve(alpha=0.5)
-    )
-    return {"plan": np.asarray(problem.solutions["src", "tgt"].transport_matrix)}
+    source, target = (AnnData(own, obsm={"own": own}) for own in (x, y))
+    if x_shared is not None:
+        source.obsm["shared"], target.obsm["shared"] = x_shared, y_shared
+    joint, alpha = (None, 1.0) if x_shared is None else ("shared", 0.5)
+    problem = TranslationProblem(source, target).prepare(src_attr="own", tgt_attr="own", joint_attr=joint)
+    return {"plan": np.asarray(problem.solve(alpha=alpha).solutions["src", "tgt"].transport_matrix)}
 
 
 if __name__ == "__main__":

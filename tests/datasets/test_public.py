@@ -5,7 +5,7 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 import scgenot as sg
-from scgenot.datasets import public
+from scgenot._registry import ENTRIES
 
 
 @pytest.fixture
@@ -21,7 +21,7 @@ def served(multiome, tmp_path, monkeypatch):
         def point(name, checksum=None):
             url = name and f"http://127.0.0.1:{server.server_port}/{name}"
             monkeypatch.setitem(
-                public._ENTRIES, "local", {"file": "local.h5ad", "source": "a test", "url": url, "sha256": checksum}
+                ENTRIES, "local", {"file": "local.h5ad", "source": "a test", "url": url, "sha256": checksum}
             )
 
         yield point

@@ -14,7 +14,7 @@ from scgenot._version import __version__
 from scgenot.io.hdf5 import atomic_hdf5
 
 FORMAT = "scgenot model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PLAIN_NAME = re.compile(r"[A-Za-z][\w.]*", re.ASCII)
 
 

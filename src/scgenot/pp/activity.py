@@ -8,17 +8,15 @@ from scipy import sparse
 from scgenot._messages import examples, logger, warn
 from scgenot._text import PathLike
 from scgenot.pp.genes import read_genes
+from scgenot.pp.genome import UPSTREAM, Genome
 from scgenot.pp.matrix import Matrix
-from scgenot.pp.peaks import chromosome_key, find_column, peak_coordinates
+from scgenot.pp.peaks import find_column, peak_coordinates
 
 _GENE_COLUMNS = ("gene", "gene_name", "gene_symbol", "nearest_gene", "closest_gene", "symbol", "genes")
-_CHROMOSOME_STRIDE = 2**41
-_PROMOTER = 500
-_SHIFTS = (-160_000, -80_000, -40_000, -20_000, 20_000, 40_000, 80_000, 160_000)
 
 
 def gene_activity(
-    adata: AnnData, genes: PathLike | pd.DataFrame | None = None, *, upstream: int = 2000, layer: str | None = None
+    adata: AnnData, genes: PathLike | pd.DataFrame | None = None, *, upstream: int = UPSTREAM, layer: str | None = None
 ) -> AnnData:
     """Sum each cell's peaks over every gene's body and the `upstream` bases before it, by strand.
 
@@ -34,9 +32,12 @@ def gene_activity(
 
 
 def link_peaks(
-    var: pd.DataFrame, genes: PathLike | pd.DataFrame | None, upstream: int = 2000
+    var: pd.DataFrame, genes: PathLike | pd.DataFrame | None, upstream: int = UPSTREAM, *, check: bool = True
 ) -> tuple[sparse.csr_array, pd.DataFrame] | None:
-    """A peaks-by-genes matrix of ones and the genes' names; `None` if neither `genes` nor `var` links them."""
+    """A peaks-by-genes matrix of ones and the genes' names; `None` if neither `genes` nor `var` links them.
+
+    With `check`, it warns of genes that lack a strand or do not suit the peaks.
+    """
     if genes is None:
         column = find_column(var, _GENE_COLUMNS)
         if column is None:
@@ -55,18 +56,17 @@ def link_peaks(
     if len(parsed) < len(peaks):
         unparsed = var.index[peaks["chrom"].isna()]
         warn(f"{len(unparsed):,} peak names cannot be parsed, and add to no gene: {examples(unparsed, 3)}.")
-    genome = _Genome(peaks.iloc[parsed], table)
-    minus = (table["strand"] == "-").to_numpy()
-    peak, gene = genome.overlaps(genome.start - upstream * ~minus, genome.end + upstream * minus)
+    genome = Genome(peaks.iloc[parsed], table)
+    peak, gene = genome.overlaps(genome.start - upstream * ~genome.minus, genome.end + upstream * genome.minus)
     if len(peak) == 0:
         raise ValueError(
             f"No peak overlaps a gene. The peaks lie on {examples(peaks['chrom'].dropna().unique(), 3)} and the genes "
             f"on {examples(table['chrom'].unique(), 3)}. Give the genes of the genome build that the peaks "
             "were called on."
         )
-    if (table["strand"] == ".").all():
+    if check and (table["strand"] == ".").all():
         warn("The genes have no strand, so all count as forward, and half of the promoters are missed. Add the strand.")
-    elif not genome.fits(minus):
+    elif check and not genome.fits():
         warn(
             "The genes do not seem to be of the peaks' genome build: peaks lie at their starts hardly more often than "
             "by chance. Check the species and the build (hg19 or hg38, mm10 or mm39), or gene activity will be noise."
@@ -84,39 +84,3 @@ def _links(n_peaks: int, peak: np.ndarray, genes: pd.DataFrame) -> tuple[sparse.
     identifiers = genes["id"].iloc[first]
     var = pd.DataFrame(index=pd.Index(names, dtype=object))
     return links, var.assign(gene_ids=identifiers.fillna("").to_numpy()) if identifiers.notna().any() else var
-
-
-class _Genome:
-    """Peaks and genes on one line, with the chromosomes far apart."""
-
-    def __init__(self, peaks: pd.DataFrame, genes: pd.DataFrame) -> None:
-        codes = pd.factorize(pd.concat([peaks["chrom"], genes["chrom"]]).map(chromosome_key))[0].astype(np.int64)
-        of_peaks, of_genes = np.split(codes * _CHROMOSOME_STRIDE, [len(peaks)])
-        self.n_unplaced = int((~np.isin(of_peaks, of_genes)).sum())
-        self.start, self.end = of_genes + genes["start"].to_numpy(), of_genes + genes["end"].to_numpy()
-        starts = of_peaks + peaks["start"].to_numpy()
-        self.order = np.argsort(starts, kind="stable")
-        self.peak_start, self.peak_end = starts[self.order], (of_peaks + peaks["end"].to_numpy())[self.order]
-        self.reach = np.maximum.accumulate(self.peak_end)
-
-    def overlaps(self, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The numbers of the peak and of the interval, for every pair that shares a base."""
-        low = np.searchsorted(self.reach, start, side="right")
-        counts = np.maximum(np.searchsorted(self.peak_start, end) - low, 0)
-        interval = np.repeat(np.arange(len(start)), counts)
-        peak = low[interval] + np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-        real = self.peak_end[peak] > start[interval]
-        return self.order[peak[real]], interval[real]
-
-    def fits(self, minus: np.ndarray) -> bool:
-        """Whether peaks crowd at promoters or keep to gene bodies, against the same genes moved along the genome."""
-        first = np.where(minus, self.end, self.start)
-
-        def hits(start: np.ndarray, end: np.ndarray) -> tuple[int, float]:
-            counts = [len(np.unique(self.overlaps(start + shift, end + shift)[0])) for shift in (0, *_SHIFTS)]
-            return counts[0], float(np.mean(counts[1:]))
-
-        at_promoters, by_chance = hits(first - _PROMOTER, first + _PROMOTER)
-        in_bodies, in_moved_bodies = hits(self.start, self.end)
-        too_few_to_tell = len(self.order) < 200 or by_chance < 3
-        return too_few_to_tell or at_promoters > 2 * by_chance or in_bodies > 1.25 * in_moved_bodies

@@ -10,6 +10,7 @@ from scgenot._messages import examples
 from scgenot._text import PathLike
 from scgenot.pp.activity import link_peaks
 from scgenot.pp.antibodies import antibody_genes
+from scgenot.pp.builds import NoGenesError, find_genes
 from scgenot.pp.matrix import Matrix, unique_names
 from scgenot.pp.modality import DIMENSION, detect
 from scgenot.pp.names import aliases, find_features, match_genes
@@ -39,8 +40,11 @@ class Link:
 
 
 def link_features(source: Matrix, target: Matrix, genes: PathLike | pd.DataFrame | None) -> Link | None:
-    """Find shared features: gene activity if one side has peaks, or else the features of the same name."""
-    matrices, modalities = (source, target), [detect(source), detect(target)]
+    """Find shared features: gene activity if one side has peaks, or else the features of the same name.
+
+    Raises `NoGenesError` if peaks need gene coordinates, and none are given or found.
+    """
+    matrices, modalities, given = (source, target), [detect(source), detect(target)], genes is not None
     if genes is not None and "peaks" not in modalities:
         raise ValueError(
             f"genes links peaks to genes, but neither side's feature names are peaks: they are "
@@ -56,18 +60,20 @@ def link_features(source: Matrix, target: Matrix, genes: PathLike | pd.DataFrame
                 raise ValueError(
                     f"Gene activity needs counts, but {matrices[side].where} has negative values. Give counts."
                 )
-            linked = link_peaks(tables[side], genes)
+            linked, origin = link_peaks(tables[side], genes), "gene activity" + " from .var" * (genes is None)
+            if linked is None and modalities[1 - side] != "embedding":
+                genes, where = find_genes(tables[side], tables[1 - side])
+                linked, origin = link_peaks(tables[side], genes, check=False), f"gene activity, {where}"
             if linked is None:
                 return None
             sums[side], tables[side] = linked
-            origin = "gene activity" + (" from .var" if genes is None else "")
     columns = _match(tables, modalities, sums)
     if len(columns[0]) < LEAST_SHARED:
-        if genes is None:
+        if not any(part is not None for part in sums):
             return None
-        raise ValueError(
+        raise (ValueError if given else NoGenesError)(
             f"Only {len(columns[0])} genes are on both sides: one has {examples(tables[0].index[:3])}, the other "
-            f"{examples(tables[1].index[:3])}. Use a gene file of the right species with the same kind of name (a GTF "
+            f"{examples(tables[1].index[:3])}. Pass genes=, a file of the right species with the same kind of name (a GTF "
             "has both symbols and Ensembl identifiers), or add the column gene_symbols to .var."
         )
     sides = [_values(*parts) for parts in zip(matrices, modalities, sums, columns, strict=True)]

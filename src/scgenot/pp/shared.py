@@ -136,7 +136,7 @@ def shared_space(
 ) -> SharedSpace:
     """Write coordinates in which two assays can be compared to ``.obsm[key_added]`` of both, and return the fit.
 
-    `genes` is a GTF, GFF3 or BED file, or a data frame, and is needed if one side has peaks.
+    `genes` is a GTF, GFF3 or BED file, or a data frame, to link peaks to genes; by default it is looked for.
     """
     link = link_features(Matrix.choose(source, label="source"), Matrix.choose(target, label="target"), genes)
     if link is None:

@@ -1,6 +1,6 @@
 """What a problem keeps of its training cells: enough to label samples and to notice unfamiliar cells."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,17 @@ from anndata import AnnData
 from scgenot._labels import as_labels
 from scgenot._messages import examples, logger, not_found, warn
 from scgenot.core.legs import outliers
-from scgenot.core.neighbors import nearest, vote
+from scgenot.core.mixture import Mixture, survey
+from scgenot.core.neighbors import closest, nearest, vote
 from scgenot.core.strata import Strata
 
 _LABELLED = 5000
 # In an atlas the search for each sample's nearest labelled cell would take longer than all the rest.
 _ATLAS = 100_000
 _LEAST_OF_A_LABEL = 10
+# Samples lean towards common types already, so a label's share counts only by this power. In full it would swallow
+# rare types, and overstate confidence wherever labels overlap.
+_PRIOR = 0.4
 _LANDMARKS = 1024
 LEAST_CELLS, _FEW_CELLS = 5, 30
 
@@ -73,11 +77,12 @@ def labelled_subset(codes: np.ndarray, most: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Labeller:
-    """Labelled target cells. A sample takes the label of the nearest."""
+    """Labelled target cells. A sample takes the label of the nearest, or the probabilities of `gaussians`."""
 
     points: np.ndarray
     codes: np.ndarray
     names: np.ndarray
+    gaussians: Mixture | None = None
 
     @classmethod
     def fit(cls, points: np.ndarray, labels: pd.Categorical) -> "Labeller":
@@ -86,13 +91,32 @@ class Labeller:
         rows = labelled_subset(codes, _LABELLED if len(codes) <= _ATLAS else _LABELLED // 3)
         return cls(points[rows], codes[rows].astype(np.int32), labels.categories.to_numpy(dtype=str))
 
+    def smoothed(self, shares: np.ndarray | None = None) -> "Labeller":
+        """With one Gaussian a label, in these `shares`, unless nearest cells label kept-back cells clearly better.
+
+        In many noisy dimensions the nearest cell tends to be a central one of a common type, whatever the sample is.
+        """
+        points, codes = (values[~outliers(self.points)] for values in (self.points, self.codes))
+        if len(points) < 2 * LEAST_CELLS:
+            return self
+        one_hot = np.eye(len(self.names), dtype=np.float32)[codes]
+        test, rest = np.array_split(survey(points, len(points), np.random.default_rng(0)), [len(points) // 4])
+        by_gaussians = Mixture.of(points[rest], one_hot[rest])(points[test]).argmax(axis=1) == codes[test]
+        by_nearest = codes[rest][closest(points[test], points[rest])] == codes[test]
+        if by_nearest.sum() - by_gaussians.sum() > np.sqrt((by_nearest != by_gaussians).sum()):
+            return self
+        shares = (self.shares if shares is None else shares) * (one_hot.sum(axis=0) > 0)
+        return replace(self, gaussians=Mixture.of(points, one_hot, shares**_PRIOR))
+
     @property
     def shares(self) -> np.ndarray:
         """How common each label is."""
         return np.bincount(self.codes, minlength=len(self.names)) / len(self.codes)
 
     def __call__(self, samples: np.ndarray) -> np.ndarray:
-        """Cells by labels: the share of each cell's samples."""
+        """Cells by labels: the mean over each cell's samples."""
+        if self.gaussians is not None:
+            return np.asarray(sum(map(self.gaussians, samples.swapaxes(0, 1))) / np.float32(samples.shape[1]))
         return vote(samples, self.points, np.eye(len(self.names), dtype=np.float32)[self.codes])
 
 

@@ -7,16 +7,17 @@ change needs a new format version and a migration here.
 from typing import Any
 
 from scgenot._text import PathLike
-from scgenot.core import fitting, flow, frame, model, network, shared
+from scgenot.core import fitting, flow, frame, mixture, model, network, shared
 from scgenot.core.model import GENOT
 from scgenot.io import archive
 from scgenot.pp import expression, matrix, normalise, representations, vae
-from scgenot.problems import reference
+from scgenot.problems import reference, shares
 from scgenot.problems.base import Problem
 from scgenot.problems.perturbation import design, effects, legs, recipes, response
 from scgenot.problems.perturbation.problem import PerturbationProblem
 from scgenot.problems.temporal import course, times
 from scgenot.problems.temporal.problem import TemporalProblem
+from scgenot.problems.translation.composition import Counterparts
 from scgenot.problems.translation.problem import TranslationProblem, TranslationState
 
 PROBLEMS: dict[str, Any] = {
@@ -42,6 +43,9 @@ RECORDS: dict[str, type] = {
     "vae_layer": vae.Layer,
     "decoder": expression.Decoder,
     "labeller": reference.Labeller,
+    "mixture": mixture.Mixture,
+    "shares": shares.Shares,
+    "counterparts": Counterparts,
     "novelty": reference.Novelty,
     "translation": TranslationState,
     "temporal": course.TemporalState,

@@ -9,6 +9,7 @@ from scgenot._checks import Seed, as_count, as_generator
 from scgenot._keys import Keys
 from scgenot.core.options import Options, check_names
 from scgenot.problems.perturbation.problem import PerturbationProblem
+from scgenot.problems.shares import estimates
 from scgenot.problems.temporal.problem import TemporalProblem
 from scgenot.problems.translation.problem import TranslationProblem
 
@@ -53,6 +54,7 @@ def _run(problem: _Problem, options: dict[str, Any], rng: Seed) -> _Problem:
     given = {step: {name: options[name] for name in known if name in options} for step, known in names.items()}
     solver = {name: options[name] for name in Options.names() if name in options}
     Options.parse(solver)
+    estimates(options.get("composition", "auto"), solver, "")
     Keys(options.get("key_added", "genot"))
     as_count(options.get("n_samples", 2), "n_samples", least=2)
     as_generator(rng)

@@ -1,6 +1,6 @@
 """The translation problem."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -22,12 +22,16 @@ from scgenot.pp.representations import Representation
 from scgenot.problems import slots
 from scgenot.problems.base import Problem
 from scgenot.problems.reference import Labeller, Novelty, check_sizes, read_labels, total_variance
+from scgenot.problems.shares import Composition, Shares, choose_grouping, clusters, estimates
 from scgenot.problems.slots import Slots
 from scgenot.problems.summaries import Summary
 from scgenot.problems.translation import transfer, verdict
 from scgenot.problems.translation.bridge import Bridge, find_link
+from scgenot.problems.translation.composition import Counterparts
 from scgenot.problems.translation.modalities import modality, two_sides
 from scgenot.problems.translation.supervision import Supervision
+
+_SIDES = ("source", "target")
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,8 @@ class TranslationState:
     variance: float
     decoder: Decoder | None
     lines: dict[str, str]
+    shares: dict[str, Shares] = field(default_factory=dict)
+    counterparts: Counterparts | None = None
 
 
 class TranslationProblem(Problem):
@@ -91,7 +97,8 @@ class TranslationProblem(Problem):
             features; ``"pca"``, ``"lsi"`` or ``"vae"`` for their joint components; ``"X"`` for the features
             themselves; or `None` for the quadratic problem.
         genes
-            A GTF, GFF3 or BED file, or a data frame, of gene coordinates, to link peaks to genes.
+            A GTF, GFF3 or BED file, or a data frame, of gene coordinates, to link peaks to genes. By default they come
+            from the genes' ``.var``, or from the table of hg19, hg38, mm9 or mm10 that suits the peaks.
         label_key
             The column of the target's ``.obs`` whose labels are predicted. They enter the fit only if asked.
         pairs
@@ -130,7 +137,16 @@ class TranslationProblem(Problem):
         labeller = None if labels is None else Labeller.fit(y[~y_empty], labels[~y_empty])
         novelty, variance = Novelty.fit(x[~x_empty]), total_variance(y[~y_empty])
         decoder = Decoder.fit(target, y, target_fit, target_layer)
-        self._state = TranslationState(source_fit, target_fit, labeller, novelty, variance, decoder, lines)
+        shares, counterparts = {}, None
+        if bridge.populations is not None:
+            groups = {"cluster": clusters(y[~y_empty], decoder)} | (
+                {} if labels is None else {"label": labels[~y_empty]}
+            )
+            shares = {name: bridge.populations.of_labels(own) for name, own in groups.items()}
+            counterparts = bridge.populations.counterparts(x[~x_empty])
+        self._state = TranslationState(
+            source_fit, target_fit, labeller, novelty, variance, decoder, lines, shares, counterparts
+        )
         self._bridge = bridge
         return self._prepared_with(
             source_rep=source_fit.name,
@@ -144,6 +160,76 @@ class TranslationProblem(Problem):
             source_modality=self._modalities[0],
             target_modality=self._modalities[1],
         )
+
+    def solve(self, *, composition: Composition = "auto", rng: Seed = 0, **options: Any) -> Self:
+        """Fit the model, and return the problem. Nothing is written. `options` are those of :class:`scgenot.GENOT`.
+
+        With the `composition` ``"estimate"``, the target is reweighted to the estimated shares of the source's
+        populations, and ``"same"`` assumes that both sides have the same. ``"auto"`` estimates, unless you give
+        ``tau_b``, a ``tau_a`` below 1 or a preset, or only shapes are matched.
+        """
+        self._require_prepared()
+        self._require_training_cells(self.source, "solve")
+        bridge, state = self._bridge, self._state
+        estimate, model = estimates(composition, options, "tau_b"), GENOT(**bridge.complete(options))
+        if model.options.alpha == 1:
+            if composition == "estimate":
+                raise ValueError("composition='estimate' needs shared features, and an alpha below 1. Leave it out.")
+            estimate = False
+        leg = bridge.leg(estimate)
+        checks = {"coverage": verdict.coverage(model.fit_legs([leg], rng=rng), leg)}
+        if bridge.link is not None and not bridge.known.informs and model.options.alpha < 1:
+            checks |= bridge.checks | verdict.cross_validate(bridge.corrected[0], bridge.corrected[1], bridge.link)
+        if state.counterparts is not None:
+            checks["unmatched"] = float(1 - state.counterparts(leg.source.points).mean())
+        skewed = any(shares.differs.any() for shares in state.shares.values())
+        findings = verdict.judge(checks, model.diagnostics, skewed and not estimate and model.options.balanced)
+        announce(findings.get("warnings", []))
+        if state.labeller is not None:
+            labeller = state.labeller.smoothed(state.shares["label"].values[0] if estimate else None)
+            self._state = replace(state, labeller=labeller)
+        self._settings["composition"] = "estimate" if estimate else "same"
+        self.model, self._findings = model, findings
+        return self
+
+    def composition(self, by: str | None = None, *, level: float = 0.9, key_added: str | None = None) -> pd.DataFrame:
+        """Each of the target's populations' share of both sides: counted in the target, and estimated in the source.
+
+        Parameters
+        ----------
+        by
+            ``"label"``, ``"cluster"``, or any column of the target's ``.obs``. By default labels, if there are some.
+        level
+            How often an interval should hold the true share.
+        key_added
+            If given, the table is written to the source's ``.uns[key_added]["composition"]``, for
+            :func:`scgenot.pl.composition`, and clusters to the target's ``.obs["genot_cluster"]``.
+
+        Returns
+        -------
+        Populations by ``source`` and ``target``, the bounds of their intervals, and whether the share ``differs``.
+        """
+        state = self._prepared()
+        if not state.shares:
+            raise ValueError(
+                "The composition is estimated from shared features, and this problem holds none. Fit anew with some."
+            )
+        by = choose_grouping(by, self._settings["label_key"])
+        if by in state.shares:
+            shares = state.shares[by]
+        else:
+            labels = read_labels(self._require_training_cells(self.target, f"by={by!r}"), by, "by", "target")
+            assert self._bridge.populations is not None
+            shares = self._bridge.populations.of_labels(labels[self._bridge.usable[1]])
+        table = shares.table(_SIDES, level)
+        if key_added is not None:
+            results = [(self._require_training_cells(self.source, "key_added"), Slots(record={"composition": table}))]
+            if by == "cluster":
+                rows = self._bridge.usable[1]
+                found = pd.Series(clusters(self._bridge.points[1][rows], state.decoder), rows)
+                results.append((self.target, Slots(columns={"cluster": found.reindex(range(self.target.n_obs)).array})))
+            slots.write(key_added, *results, replace=False)
+        return table
 
     def sample(self, adata: AnnData | None = None, *, n_samples: int = 1, rng: Seed = 0) -> np.ndarray:
         """Draw partners for source cells, shaped cells by samples by the target's dimensions. Nothing is written."""
@@ -169,7 +255,11 @@ class TranslationProblem(Problem):
         summary.columns["novelty"][:] = state.novelty(x)
         draw = lambda rows: model.sample(x[rows], n_samples, generator)  # noqa: E731
         summary.add_samples(np.arange(len(x)), draw, n_samples, state.variance, labeller)
-        record = self._record(n_samples=n_samples)
+        if state.counterparts is not None and labeller is not None:
+            # A cell without its like in the target may be anything.
+            found = state.counterparts(x)[:, None]
+            summary.probabilities[:] = found * summary.probabilities + (1 - found) / len(labeller.names)
+        record = self._record(n_samples=n_samples) | ({"composition": self.composition()} if state.shares else {})
         results = [(cells, summary.slots(empty, record))]
         if cells is self.source and self.target is not cells:
             results.append(
@@ -252,7 +342,11 @@ class TranslationProblem(Problem):
         """
         model, labeller, generator = self._solved(), self._state.labeller, as_generator(rng)
         self._require_training_cells(self.source, "evaluate")
-        x, true, leg = self.transform_source(source), self.transform_target(target), self._bridge.leg()
+        x, true, leg = (
+            self.transform_source(source),
+            self.transform_target(target),
+            self._bridge.leg(self._settings["composition"] == "estimate"),
+        )
         discrete = barycentric_projection(leg, model.options, x, generator)
         samples = {
             "scgenot": model.sample(x, n_samples, generator),
@@ -273,24 +367,18 @@ class TranslationProblem(Problem):
         self._require_prepared()
         return self._state
 
-    def _fit(self, options: dict[str, Any], rng: Seed) -> GENOT:
-        self._require_training_cells(self.source, "solve")
-        bridge, leg = self._bridge, self._bridge.leg()
-        model = GENOT(**bridge.complete(options)).fit_legs([leg], rng=rng)
-        checks = {"coverage": verdict.coverage(model, leg.source.points, leg.target.points)}
-        if bridge.link is not None and not bridge.known.informs:
-            checks |= verdict.cross_validate(bridge.corrected[0], bridge.corrected[1], bridge.link)
-        findings = verdict.judge(checks, model.diagnostics)
-        announce(findings.get("warnings", []))
-        self._findings = findings
-        return model
-
     def _describe(self) -> dict[str, str]:
         trusted = self._findings.get("verdict") != "untrusted"
         text = (
             self._findings.get("verdict_text") if trusted else "This translation cannot be trusted; see the warnings."
         )
-        return self._state.lines | ({"verdict": text} if text else {})
+        lines = dict(self._state.lines)
+        if shares := self._state.shares:
+            changes = shares.get("label", shares["cluster"]).describe(_SIDES)
+            used = {"estimate": "; the fit allows for that", "same": "; the fit does NOT use this estimate"}
+            ending = used.get(self._settings.get("composition", ""), "")
+            lines["composition"] = f"the sides differ: {changes}{ending}" if changes else "about the same on both sides"
+        return lines | ({"verdict": text} if text else {})
 
     def _training_cells(self) -> AnnData | None:
         return self.source

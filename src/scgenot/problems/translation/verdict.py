@@ -7,15 +7,21 @@ import numpy as np
 
 from scgenot.core.costs import sq_euclidean, unit_rows
 from scgenot.core.couplings import sinkhorn
+from scgenot.core.legs import Leg
 from scgenot.core.model import GENOT
 from scgenot.core.neighbors import closest
 from scgenot.core.strata import cluster, spread_subset
 from scgenot.pp import shared
 from scgenot.pp.link import Link
+from scgenot.problems.translation.lineages import SORTED
+from scgenot.problems.verdicts import conclude
 
 _ANCHORS = 1408
 _BLUR = 0.05
 _LEAST_AGREEMENT, _LEAST_SCORE, _LEAST_STABILITY, _LEAST_COVERAGE = 0.08, 3.0, 0.3, 0.8
+#: The mirror margin that settles the sign of the link. Two types, or unrelated samples, stay well within it.
+CLEAR_MARGIN = 0.1
+_CLEARLY_MIRRORED, _CLEARLY_SORTED, _LEAST_RESEMBLANCE, _MOST_UNMATCHED = -0.04, 1.25, 0.06, 0.05
 
 
 def cross_validate(x: np.ndarray, y: np.ndarray, link: Link) -> dict[str, float]:
@@ -53,38 +59,46 @@ def cross_validate(x: np.ndarray, y: np.ndarray, link: Link) -> dict[str, float]
     }
 
 
-def coverage(model: GENOT, x: np.ndarray, y: np.ndarray) -> float:
-    """The share of target cells whose cluster gets at least a third of its due of the translated cells."""
-    rng = np.random.default_rng(0)
-    centres, labels = cluster(y[rng.permutation(len(y))[:5000]], int(np.clip(len(y) // 50, 1, 20)), rng)
+def coverage(model: GENOT, leg: Leg) -> float:
+    """The share of the target's mass whose cluster gets at least a third of its due of the translated cells."""
+    rng, x, y = np.random.default_rng(0), leg.source.points, leg.target.points
+    rows = rng.permutation(len(y))[:5000]
+    centres, labels = cluster(y[rows], int(np.clip(len(y) // 50, 1, 20)), rng)
     samples = model.sample(x[rng.integers(len(x), size=2048)], 1, rng)[:, 0]
-    due, got = (
-        np.bincount(found, minlength=len(centres)) / len(found) for found in (labels, closest(samples, centres))
-    )
-    return float(due[got >= due / 3].sum())
+    due = np.bincount(labels, leg.target.masses[rows]) / leg.target.masses[rows].sum()
+    return float(due[np.bincount(closest(samples, centres), minlength=len(due)) / len(samples) >= due / 3].sum())
 
 
-def judge(checks: dict[str, float], diagnostics: dict[str, Any]) -> dict[str, Any]:
-    """The findings: the checks, a ``verdict`` with its reason in words, and a warning if it is against."""
-    faults = []
+def judge(checks: dict[str, float], diagnostics: dict[str, Any], forced: bool) -> dict[str, Any]:
+    """The findings. The plan is `forced` if it took the compositions to be the same, though they are not."""
+    faults, gaps = [], []
+    advice = "Check that both sides hold the same tissue and that their genes match, or add known pairs or labels."
     if "agreement" in checks:
         if checks["agreement"] < _LEAST_AGREEMENT:
             faults.append(f"matched cells hardly agree in features that were kept out (r = {checks['agreement']:.2f})")
         if checks["stability"] < _LEAST_STABILITY:
             faults.append(f"different features give different matches (r = {checks['stability']:.2f})")
+        if checks["mirror_margin"] < _CLEARLY_MIRRORED:
+            faults.append("the populations fit better if one side's shared features fall where the other's rise")
+    if checks.get("sortedness", 1) > _CLEARLY_SORTED and (checks["resemblance"] * checks["sortedness"] > 0.02):
+        faults.append("the source seems to be one sorted part of the target, where composition is hard to estimate")
+        advice = f"If the source was sorted, keep only those cell types in the target. {advice}"
     if diagnostics.get("orientation_ambiguous"):
         faults.append("different starts give different matches of the same cost")
     if checks["coverage"] < _LEAST_COVERAGE:
         faults.append(f"only {checks['coverage']:.0%} of the target is reached")
-    if faults:
-        text = f"This translation cannot be trusted: {'; '.join(faults)}."
-        advice = "Check that both sides hold the same tissue and that their genes match, or add known pairs or labels."
-        return checks | {"verdict": "untrusted", "verdict_text": text, "warnings": [f"{text} {advice}"]}
-    if checks.get("agreement_z", 0) < _LEAST_SCORE:
-        text = "This translation is unchecked: no check failed, but too few shared features could test it."
-        return checks | {"verdict": "unchecked", "verdict_text": text}
-    text = (
-        f"This translation can be trusted: shared features that were kept out agree (r = {checks['agreement']:.2f}), "
-        f"it is stable (r = {checks['stability']:.2f}), and it reaches {checks['coverage']:.0%} of the target."
+    if forced:
+        gaps.append("the sides differ in composition, and were matched as if they did not")
+    if checks.get("unmatched", 0) > _MOST_UNMATCHED:
+        gaps.append(f"about {checks['unmatched']:.0%} of the source resembles nothing in the target")
+    if checks.get("agreement_z", 0) < _LEAST_SCORE or "sortedness" not in checks:
+        gaps.append("too few shared features could test it")
+    elif checks["sortedness"] > SORTED or checks["resemblance"] < _LEAST_RESEMBLANCE:
+        gaps.append("the source may be a sorted part of the target")
+    elif checks["mirror_margin"] < CLEAR_MARGIN:
+        gaps.append("its populations fit hardly better than their mirror images, so the link may have the other sign")
+    passed = (
+        f"shared features that were kept out agree (r = {checks.get('agreement', 0):.2f}), it is stable "
+        f"(r = {checks.get('stability', 0):.2f}), and it reaches {checks['coverage']:.0%} of the target"
     )
-    return checks | {"verdict": "trusted", "verdict_text": text}
+    return checks | conclude("This translation", faults, advice, gaps, passed)

@@ -1,0 +1,127 @@
+"""Translations. Every method gives each unseen cell a mean and 30 samples, and one classifier labels them all."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.kernel_ridge import KernelRidge
+from sklearn.neighbors import NearestNeighbors
+
+import scgenot as sg
+from benchmarks.common import peer, write_table
+from benchmarks.scorecard.assays import REPORTED, TUNED, paired, split
+from benchmarks.scorecard.record import SEEDS, TUNING_SEEDS, kept, spread, verdicts
+from scgenot._labels import as_labels
+from scgenot.problems.reference import Labeller
+
+SAMPLES = 30
+NEIGHBOURS, CEILING = "nearest neighbours", "regression on the pairs"
+CASES = REPORTED | TUNED
+
+
+def neighbours(queries: np.ndarray, points: np.ndarray, k: int = SAMPLES) -> np.ndarray:
+    """Each query's nearest points; fewer in a small sample, where 30 would span several types."""
+    return NearestNeighbors(n_neighbors=min(k, int(np.sqrt(len(points))))).fit(points).kneighbors(queries)[1]
+
+
+def regression(x: np.ndarray, y: np.ndarray, new: np.ndarray) -> np.ndarray:
+    fit = KernelRidge(alpha=0.5, kernel="rbf", gamma=0.5 / x.var(axis=0).sum()).fit(x, y - y.mean(axis=0))
+    return fit.predict(new) + y.mean(axis=0)
+
+
+class Case:
+    """One split, with the coordinates that all methods get. Cells of a type that the target lacks are not scored."""
+
+    def __init__(self, name: str, composition: str, seed: int) -> None:
+        self.source, self.target, self.new, new_target = split(name, CASES[name][composition], seed)
+        self.problem = sg.TranslationProblem(self.source, self.target).prepare(label_key="cell_type")
+        self.x, self.x_new = (self.problem.transform_source(cells) for cells in (self.source, self.new))
+        self.y, self.y_new = (self.problem.transform_target(cells) for cells in (self.target, new_target))
+        self.truth = self.new.obs["cell_type"].astype(str).to_numpy()
+        self.scored = self.new.obs["cell_type"].isin(self.target.obs["cell_type"]).to_numpy()
+        self.space = None if "nothing shared" in name else sg.pp.shared_space(self.source, self.target)
+        self.labeller = Labeller.fit(self.y, as_labels(self.target.obs["cell_type"])).smoothed()
+
+    def score(self, mean: np.ndarray, samples: np.ndarray, own: np.ndarray | None = None) -> dict[str, float]:
+        probabilities = self.labeller(samples.astype(np.float32)) if own is None else own
+        right = pd.Series(self.labeller.names[probabilities.argmax(axis=1)] == self.truth)[self.scored]
+        return {
+            "foscttm": sg.metrics.foscttm(mean[self.scored], self.y_new[self.scored]),
+            "accuracy": right.mean(),
+            "recall": right.groupby(self.truth[self.scored]).mean().mean(),
+            "confidence": probabilities.max(axis=1)[self.scored].mean(),
+        }
+
+
+def ours(name: str, composition: str, seed: int) -> dict[str, dict[str, Any]]:
+    case = Case(name, composition, seed)
+    problem = case.problem.solve(rng=seed)
+    problem.predict(case.new)
+    mean, samples = case.new.obsm["X_genot"], problem.sample(case.new, n_samples=SAMPLES)
+    own = case.score(mean, samples, case.new.obsm["genot_probabilities"].to_numpy())
+    own |= {"common": case.score(mean, samples)["accuracy"], "verdict": problem.diagnostics["verdict"]}
+    if not case.scored.all():
+        own["orphans"] = case.new.obs["genot_confidence"][~case.scored].mean()
+    partners = problem.transform_target(paired(name)[1][case.source.obs_names])
+    best, noise = regression(case.x, partners, case.x_new), partners - regression(case.x, partners, case.x)
+    drawn = noise[np.random.default_rng(0).integers(len(noise), size=(len(best), SAMPLES))]
+    scores = {"scgenot": own, CEILING: case.score(best, best[:, None] + drawn)}
+    if case.space is not None:
+        near = case.y[neighbours(case.space.transform_source(case.new), case.target.obsm["X_shared"])]
+        scores[NEIGHBOURS] = case.score(near.mean(axis=1), near)
+        table, types = problem.composition(), case.source.obs["cell_type"].astype(str)
+        true = types[types.isin(table.index)].value_counts(normalize=True).reindex(table.index, fill_value=0)
+        held = true.between(table["source_lower"], table["source_upper"])[np.maximum(true, table["target"]) > 0.03]
+        own |= {"held": held.mean(), "differs": "sides differ" in repr(problem)}
+    return scores
+
+
+def moscot(name: str, composition: str, seed: int) -> dict[str, dict[str, Any]]:
+    """Its means go to unseen cells by a kernel regression, and their samples are the partners of their neighbours."""
+    case, rng = Case(name, composition, seed), np.random.default_rng(0)
+    shared = (
+        {}
+        if case.space is None
+        else {"x_shared": case.source.obsm["X_shared"], "y_shared": case.target.obsm["X_shared"]}
+    )
+    plan = peer("moscot", "translation", x=case.x, y=case.y, **shared)["plan"].astype(float) + 1e-30
+    plan /= plan.sum(axis=1, keepdims=True)
+    partners = np.array([rng.choice(len(row), SAMPLES, p=row) for row in plan])
+    near = neighbours(case.x_new, case.x)
+    drawn = partners[near[:, np.arange(SAMPLES) % near.shape[1]], np.arange(SAMPLES)]
+    return {"moscot": case.score(regression(case.x, plan @ case.y, case.x_new), case.y[drawn])}
+
+
+def cases(sets: dict[str, dict], seeds: tuple[int, ...]) -> list[tuple]:
+    return [(name, composition, seed) for seed in seeds for name in sets for composition in sets[name]]
+
+
+def table(name: str, scores: pd.DataFrame) -> None:
+    rows = []
+    for (data, composition), group in scores.groupby(level=[0, 1], sort=False):
+        by_method = dict(list(group.groupby(level="method")))
+        own, row = by_method["scgenot"], [data, composition]
+        for method in ("scgenot", NEIGHBOURS, "moscot", CEILING):
+            found = by_method.get(method)
+            row.append("" if found is None else f"{spread(found['foscttm'])} / {spread(found['accuracy'], 2)}")
+        row[3:3] = [*(f"{own[column].mean():.2f}" for column in ("common", "confidence")), verdicts(own["verdict"])]
+        rows.append(row)
+    header = [
+        "data",
+        "composition",
+        "scgenot",
+        "common classifier",
+        "confidence",
+        "verdict",
+        NEIGHBOURS,
+        "moscot",
+        CEILING,
+    ]
+    write_table(name, header, rows)
+
+
+def main() -> None:
+    scores = kept("translation", ours, cases(REPORTED, SEEDS))
+    scores = pd.concat([scores, kept("translation_moscot", moscot, cases(REPORTED, SEEDS))])
+    table("scorecard_translation", scores)
+    table("scorecard_translation_tuned", kept("translation", ours, cases(TUNED, TUNING_SEEDS[:1])))

@@ -1,0 +1,97 @@
+"""Each population's share of two samples, and whether the two differ."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from scgenot.core.legs import outliers
+from scgenot.core.mixture import partition, refine, survey
+from scgenot.core.options import Options
+from scgenot.pp.expression import Decoder
+
+Composition = Literal["auto", "estimate", "same"]
+
+# A difference is reported if it is beyond chance, changes the odds by half, and concerns a few percent of the cells.
+_CHANCE, _LEAST_ODDS, _LEAST_CHANGE = 0.02, 1.5, 0.03
+
+
+def estimates(composition: Any, options: dict[str, Any], tau: str) -> bool:
+    """Whether the fit is to use estimated shares. ``"auto"`` leaves them to a `tau` that is given, or any below 1."""
+    if composition not in ("auto", "estimate", "same"):
+        raise ValueError(f"composition must be 'auto', 'estimate' or 'same', not {composition!r}.")
+    if composition == "auto":
+        return tau not in options and options.get("preset") is None and Options.parse(options).balanced
+    return composition == "estimate"
+
+
+def choose_grouping(by: str | None, label_key: str | None) -> str:
+    """``"label"``, ``"cluster"`` or a column, for what the user passed as `by`."""
+    if by == "label" and label_key is None:
+        raise ValueError("The problem was prepared without a label_key. Name a column of labels, or use 'cluster'.")
+    return by if by is not None and by != label_key else "cluster" if label_key is None else "label"
+
+
+def angle(shares: np.ndarray) -> np.ndarray:
+    """Shares on the scale where a count among n cells has the variance 1 / 4n, whatever its size."""
+    return np.arcsin(np.sqrt(np.clip(shares, 0, 1)))
+
+
+@dataclass(frozen=True)
+class Shares:
+    """Two samples by the populations `names`: shares, standard errors of their :func:`angle`, and which differ."""
+
+    names: np.ndarray
+    values: np.ndarray
+    errors: np.ndarray
+    differs: np.ndarray
+
+    @classmethod
+    def of(cls, names: Any, values: Any, sizes: tuple[int, int], doubts: tuple[Any, Any] = (0, 0)) -> "Shares":
+        """Shares among so many cells. `doubts` are the errors of those that were estimated and not counted."""
+        values, chance = np.array(values, dtype=np.float64), 0.5 / np.sqrt(sizes)
+        doubt = np.array([np.broadcast_to(own, len(names)) for own in doubts])
+        # Estimates disagree far more on the size of a change than on whether there is one.
+        limit = ndtri(1 - _CHANCE / 2 / len(names)) * np.hypot(np.hypot(*chance), np.hypot(*doubt) / 2)
+        (first, second), odds = values, np.log((values + 1e-4) / (1 - values + 1e-4))
+        large = (np.abs(odds[0] - odds[1]) > np.log(_LEAST_ODDS)) & (np.abs(first - second) > _LEAST_CHANGE)
+        differs = large & (np.abs(angle(first) - angle(second)) > limit)
+        return cls(np.array(names, dtype=str), values, np.hypot(chance[:, None], doubt), differs)
+
+    def table(self, sides: tuple[str, str], level: float = 0.9) -> pd.DataFrame:
+        """Populations by each side's share and the bounds of its interval, and ``differs``."""
+        if not 0 < level < 1:
+            raise ValueError(f"level must be between 0 and 1, not {level!r}.")
+        columns = {}
+        for side, values, errors in zip(sides, self.values, ndtri((1 + level) / 2) * self.errors, strict=True):
+            lower, upper = (np.sin(np.clip(angle(values) + sign * errors, 0, np.pi / 2)) ** 2 for sign in (-1, 1))
+            columns |= {side: values, f"{side}_lower": lower, f"{side}_upper": upper}
+        return pd.DataFrame(columns | {"differs": self.differs}, pd.Index(self.names.tolist(), dtype=object))
+
+    def describe(self, sides: tuple[str, str]) -> str:
+        """The largest differences in words; nothing if there are none."""
+        order = np.argsort(-np.abs(np.diff(angle(self.values), axis=0)[0]))
+        changes = [
+            f"{self.names[k]} is {self.values[0, k]:.0%} of the {sides[0]} and {self.values[1, k]:.0%} of the {sides[1]}"
+            for k in order[self.differs[order]][:2]
+        ]
+        return ", ".join(changes)
+
+
+def clusters(points: np.ndarray, decoder: Decoder | None) -> pd.Categorical:
+    """A few clusters to show shares by, the largest first. Each is named after the two features that mark it."""
+    rng = np.random.default_rng(0)
+    usual = points[~outliers(points)]
+    usual = usual[survey(usual, 10_000, rng)]
+    found = refine(usual, partition(usual, int(np.clip(len(usual) // 100, 2, 8)), rng))(points).argmax(axis=1)
+    sizes = np.bincount(found)
+    codes = np.argsort(np.argsort(-sizes, kind="stable"))[found]
+    names = [f"cluster {k}" for k in range(np.count_nonzero(sizes))]
+    if decoder is not None:
+        means = np.vstack([points[codes == k].mean(axis=0) for k in range(len(names))] + [usual.mean(axis=0)])
+        values = decoder(means, decoder.columns(None))
+        markers = decoder.features.names[np.argsort(values[-1] - values[:-1], axis=1)[:, :2]]
+        names = [f"{name} ({', '.join(top)})" for name, top in zip(names, markers, strict=True)]
+    return pd.Categorical.from_codes(codes, pd.Index(names, dtype=object))

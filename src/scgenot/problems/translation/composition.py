@@ -1,0 +1,214 @@
+"""How common each of the target's populations is in the source, estimated without labels.
+
+Each side is clustered, and its clusters are found on the other side: first roughly, in the shared space, and then by EM
+in that side's own coordinates, where its populations lie far better apart. Both directions are needed, since a
+population that is rare on one side gets a cluster only on the other.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import softmax
+
+from scgenot.core.costs import sq_euclidean, unit_rows
+from scgenot.core.legs import outliers
+from scgenot.core.mixture import Mixture, partition, refine, survey
+from scgenot.pp.shared import whitening
+from scgenot.problems.shares import Shares, angle
+
+#: In fewer dimensions a cell's distance from the origin is signal; in more it is mostly depth, and angles are compared.
+LEAST_FOR_ANGLES = 5
+_SURVEYED = 10_000
+_CLUSTERINGS = 3
+_MOST_CLUSTERS = (14, 24)
+# A cluster's first claim on a cell falls by e over this share of the shared space's variance.
+_WIDTH = 0.2
+# No target cell's weight is 0, so that a population that the estimate misses can still be reached.
+_LEAST_WEIGHT = 0.01
+_FEATURES = 24
+# The cosines with the nearest target cluster at which a source cluster surely lacks, and surely has, a counterpart.
+_COUNTERPART = (0.5, 0.8)
+_FEW_OF_A_LABEL = 20
+
+
+@dataclass(frozen=True)
+class Common:
+    """Both sides in one space. If each was `centred` on its own mean, their compositions decide the offset."""
+
+    source: np.ndarray
+    target: np.ndarray
+    centred: bool
+
+    @property
+    def by_angle(self) -> bool:
+        """Whether only directions count."""
+        return self.centred and self.source.shape[1] >= LEAST_FOR_ANGLES
+
+    def place(self, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates to compare, if the source has the composition of the target under these `weights`."""
+        target = self.target
+        if self.centred and weights is not None:
+            target = target - np.average(target, axis=0, weights=weights).astype(np.float32) + self.source.mean(axis=0)
+        return (unit_rows(self.source), unit_rows(target)) if self.by_angle else (self.source, target)
+
+
+@dataclass(frozen=True)
+class Match:
+    """The same populations in each side's own coordinates. The source's may be only the first few of the target's."""
+
+    source: Mixture
+    target: Mixture
+
+
+@dataclass(frozen=True)
+class Counterparts:
+    """The source's clusters, and how sure it is, from 0 to 1, that the target holds each one's like."""
+
+    clusters: Mixture
+    found: np.ndarray
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """The same for single cells."""
+        return self.clusters(x) @ self.found
+
+
+class Populations:
+    """Clusters of both sides, and the matches between them."""
+
+    def __init__(self, x: np.ndarray, y: np.ndarray, common: Common) -> None:
+        rng, self.common = np.random.default_rng(0), common
+        self.white = [whitening(points)(points) for points in (x, y)]
+        usual = (np.flatnonzero(~outliers(points)) for points in (x, y))
+        self.rows = [rows[survey(points[rows], _SURVEYED, rng)] for rows, points in zip(usual, (x, y), strict=True)]
+        k = int(np.clip(np.sqrt(min(map(len, self.rows))) / 2.5, 6, None))
+        self.clusters: list[list[Mixture]] = []
+        for points, white, rows, most in zip((x, y), self.white, self.rows, _MOST_CLUSTERS, strict=True):
+            shape = (
+                unit_rows(points[rows] - points.mean(axis=0)) if points.shape[1] >= LEAST_FOR_ANGLES else points[rows]
+            )
+            size = max(1, min(k, most, len(rows) // 10))
+            self.clusters.append([refine(white[rows], partition(shape, size, rng)) for _ in range(_CLUSTERINGS)])
+        self.matches: list[Match] = []
+
+    def mirror_margin(self) -> float:
+        """How much better the clusters of the two sides meet than they would if the link had the other sign.
+
+        It is the mean cosine with the nearest cluster of the other side, less that with the nearest mirror image. Cell
+        types point in different directions, and hardly ever in opposite ones, so the right sign wins clearly. It is
+        near 0 for two types or a line, and where the sides hold different populations.
+        """
+        margins = [
+            members[1 - axis].mean(axis=0) @ (cosines.max(axis) + cosines.min(axis))
+            for members, cosines in self._meetings(None)
+            for axis in (0, 1)
+        ]
+        return float(np.mean(margins))
+
+    def counterparts(self, x: np.ndarray) -> Counterparts | None:
+        """Which source cells, whose coordinates are `x`, have their like in the target; `None` if all do."""
+        if not self.common.by_angle:
+            return None
+        members, best = zip(
+            *((own[0], cosines.max(axis=1)) for own, cosines in self._meetings(self.weights())), strict=True
+        )
+        found = np.interp(np.concatenate(best), _COUNTERPART, (0, 1)).astype(np.float32)
+        mixture = Mixture.of(x[self.rows[0]], np.hstack(members) / len(members))
+        return None if found.min() == 1 else Counterparts(mixture, found)
+
+    def match(self, allowed: np.ndarray | None = None) -> None:
+        """Find each clustering on the other side, twice: the first estimate corrects the offset between the sides.
+
+        `allowed` marks the target cells that the source is known to be limited to.
+        """
+        allowed = np.ones(len(self.white[1]), bool) if allowed is None else allowed
+        weights = allowed + _LEAST_WEIGHT
+        for _ in range(2):
+            placed = [points[rows] for points, rows in zip(self.common.place(weights), self.rows, strict=True)]
+            pairs = zip(*self.clusters, strict=True)
+            self.matches = [match for pair in pairs for match in self._both_ways(pair, placed, allowed[self.rows[1]])]
+            weights = self.weights()
+
+    def shares(self, match: Match, cells: np.ndarray | None = None) -> np.ndarray:
+        """The share of each of a match's populations among the source's `cells`, by default all."""
+        own = match.source(self.white[0][self.rows[0] if cells is None else cells]).mean(axis=0)
+        return np.pad(own, (0, len(match.target.intercept) - len(own)))
+
+    def weights(self, cells: np.ndarray | None = None) -> np.ndarray:
+        """For each target cell, how many times commoner its kind is among the source's `cells` than in the target."""
+        weights = np.full(len(self.white[1]), _LEAST_WEIGHT)
+        for match in self.matches:
+            members = match.target(self.white[1])
+            weights += (
+                members @ (self.shares(match, cells) / (members.mean(axis=0) + 1 / len(members))) / len(self.matches)
+            )
+        return weights / weights.mean()
+
+    def of_labels(self, labels: pd.Categorical) -> Shares:
+        """The shares of the target's `labels` on both sides.
+
+        A population holds several labels, so the source's shares are those that best explain its populations, by EM.
+        """
+        codes = np.asarray(labels.codes)
+        rows = np.flatnonzero(codes >= 0)
+        one_hot = sparse.csr_array((np.ones(len(rows)), (codes[rows], rows)), (len(labels.categories), len(codes)))
+        sizes = one_hot.sum(axis=1)
+        counted, trust = sizes / sizes.sum(), sizes / (sizes + _FEW_OF_A_LABEL)
+        guesses = []
+        for match in self.matches:
+            within, wanted = one_hot @ match.target(self.white[1]) / np.maximum(sizes, 1)[:, None], self.shares(match)
+            shares = first = counted * (within @ (wanted / (counted @ within + 1e-9)))
+            for _ in range(10):
+                shares = trust * shares * (within @ (wanted / (shares @ within + 1e-9))) + (1 - trust) * first
+            guesses.append(shares / shares.sum())
+        shares = np.mean(guesses, axis=0)
+        # Clusterings err alike where labels overlap, and then find only part of a change.
+        doubt = np.sqrt(angle(np.array(guesses)).var(axis=0) + (0.15 * (angle(shares) - angle(counted))) ** 2 + 1e-4)
+        return Shares.of(labels.categories, [shares, counted], (len(self.white[0]), len(rows)), (doubt, 0))
+
+    def features(self) -> tuple[np.ndarray, np.ndarray]:
+        """Coordinates of both sides whose distances are those between memberships, averaged over the matches."""
+        target = np.hstack([self._members(match.target, 1) for match in self.matches])
+        weighted = target * np.sqrt(self.weights()[self.rows[1], None])
+        axes = np.linalg.eigh(weighted.T @ weighted)[1][:, -_FEATURES:] / np.sqrt(len(self.matches))
+        parts = np.split(axes.astype(np.float32), np.cumsum([len(m.target.intercept) for m in self.matches])[:-1])
+        pairs = list(zip(self.matches, parts, strict=True))
+        return (
+            np.sum([m.source(self.white[0]) @ part[: len(m.source.intercept)] for m, part in pairs], axis=0),
+            np.sum([m.target(self.white[1]) @ part for m, part in pairs], axis=0),
+        )
+
+    def _meetings(self, weights: np.ndarray | None) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
+        """For each pair of clusterings, the memberships, and the cosines between the clusters in the shared space."""
+        placed = self.common.place(weights)
+        for pair in zip(*self.clusters, strict=True):
+            members = [self._members(mixture, side) for side, mixture in enumerate(pair)]
+            left, right = (unit_rows(own.T @ placed[side][self.rows[side]]) for side, own in enumerate(members))
+            yield members, left @ right.T
+
+    def _members(self, mixture: Mixture, side: int) -> np.ndarray:
+        return mixture(self.white[side][self.rows[side]])
+
+    def _both_ways(self, pair: tuple[Mixture, ...], placed: list[np.ndarray], allowed: np.ndarray) -> list[Match]:
+        members = [self._members(mixture, side) for side, mixture in enumerate(pair)]
+        centres = [
+            own.T @ points / (own.sum(axis=0)[:, None] + 1e-6) for own, points in zip(members, placed, strict=True)
+        ]
+        centres = [unit_rows(own) for own in centres] if self.common.by_angle else centres
+        variance = 1.0 if self.common.by_angle else float(placed[1].var(axis=0).sum()) or 1.0
+
+        def find(side: int, wanted: np.ndarray, bias: np.ndarray | float) -> Mixture:
+            claims = softmax(bias - sq_euclidean(placed[side], wanted) / (_WIDTH * variance), axis=1)
+            return refine(self.white[side][self.rows[side]], claims)
+
+        inside = allowed @ members[1] / (members[1].sum(axis=0) + 1e-6) >= 0.5
+        # Target clusters that no source cluster is near keep their own cells, which then get no weight.
+        alone = ~inside | (sq_euclidean(centres[1], centres[0]).min(axis=1) > variance)
+        barred = np.where(inside | ~inside.any(), 0, -30).astype(np.float32)
+        claimed = np.where(allowed[:, None], 0, -30 * (np.arange(len(centres[0]) + alone.sum()) < len(centres[0])))
+        return [
+            Match(find(0, centres[1], barred), pair[1]),
+            Match(pair[0], find(1, np.vstack([centres[0], centres[1][alone]]), claimed.astype(np.float32))),
+        ]

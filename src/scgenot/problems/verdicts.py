@@ -1,0 +1,17 @@
+"""From what a fit's checks found to one of three words."""
+
+from typing import Any
+
+
+def conclude(subject: str, faults: list[str], advice: str, gaps: list[str], passed: str) -> dict[str, Any]:
+    """The ``verdict``, its reason in words, and a warning if it is against.
+
+    `faults` are the checks that failed, `gaps` what could not be checked, and `passed` what speaks for the fit.
+    """
+    if faults:
+        text = f"{subject} cannot be trusted: {'; '.join(faults)}."
+        return {"verdict": "untrusted", "verdict_text": text, "warnings": [f"{text} {advice}"]}
+    if gaps:
+        text = f"{subject} is unchecked: no check failed, but {'; and '.join(gaps)}."
+        return {"verdict": "unchecked", "verdict_text": text}
+    return {"verdict": "trusted", "verdict_text": f"{subject} can be trusted: {passed}."}
