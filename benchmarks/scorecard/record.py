@@ -10,8 +10,12 @@ from benchmarks.common import ROOT
 
 FOLDER = ROOT / ".scorecard"
 SEEDS = (0, 1, 2)
-#: Other splits than the reported ones, for the cases that defaults are chosen on.
-TUNING_SEEDS = (100, 101, 102)
+#: Another split than the reported ones, for the cases that defaults are chosen on.
+TUNING_SEEDS = (100,)
+
+
+def cases(sets: dict[str, dict], seeds: tuple[int, ...]) -> list[tuple]:
+    return [(name, composition, seed) for seed in seeds for name in sets for composition in sets[name]]
 
 
 def kept(name: str, run: Callable[..., dict[str, dict[str, Any]]], cases: Iterable[tuple]) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from sklearn.neighbors import NearestNeighbors
 import scgenot as sg
 from benchmarks.common import peer, write_table
 from benchmarks.scorecard.assays import REPORTED, TUNED, paired, split
-from benchmarks.scorecard.record import SEEDS, TUNING_SEEDS, kept, spread, verdicts
+from benchmarks.scorecard.record import SEEDS, TUNING_SEEDS, cases, kept, spread, verdicts
 from scgenot._labels import as_labels
 from scgenot.problems.reference import Labeller
 
@@ -43,6 +43,7 @@ class Case:
         self.labeller = Labeller.fit(self.y, as_labels(self.target.obs["cell_type"])).smoothed()
 
     def score(self, mean: np.ndarray, samples: np.ndarray, own: np.ndarray | None = None) -> dict[str, float]:
+        """The scores of a prediction; with `own`, of these probabilities in place of the common classifier's."""
         probabilities = self.labeller(samples.astype(np.float32)) if own is None else own
         right = pd.Series(self.labeller.names[probabilities.argmax(axis=1)] == self.truth)[self.scored]
         return {
@@ -92,10 +93,6 @@ def moscot(name: str, composition: str, seed: int) -> dict[str, dict[str, Any]]:
     return {"moscot": case.score(regression(case.x, plan @ case.y, case.x_new), case.y[drawn])}
 
 
-def cases(sets: dict[str, dict], seeds: tuple[int, ...]) -> list[tuple]:
-    return [(name, composition, seed) for seed in seeds for name in sets for composition in sets[name]]
-
-
 def table(name: str, scores: pd.DataFrame) -> None:
     rows = []
     for (data, composition), group in scores.groupby(level=[0, 1], sort=False):
@@ -124,4 +121,4 @@ def main() -> None:
     scores = kept("translation", ours, cases(REPORTED, SEEDS))
     scores = pd.concat([scores, kept("translation_moscot", moscot, cases(REPORTED, SEEDS))])
     table("scorecard_translation", scores)
-    table("scorecard_translation_tuned", kept("translation", ours, cases(TUNED, TUNING_SEEDS[:1])))
+    table("scorecard_translation_tuned", kept("translation", ours, cases(TUNED, TUNING_SEEDS)))

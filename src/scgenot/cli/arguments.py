@@ -33,9 +33,14 @@ def build_parser() -> argparse.ArgumentParser:
     translate = _command(commands, "translate", "jobs:translate", "place cells of one assay among those of another")
     translate.add_argument("source", help="the cells to translate, such as ATAC counts")
     translate.add_argument("target", help="the cells to place them among, such as RNA counts")
-    _options(translate, genes="a GTF, GFF3 or BED file of genes", label_key="the target's column of labels to predict")
+    _options(
+        translate,
+        genes="a GTF, GFF3 or BED file of genes (looked for)",
+        label_key="the target's column of labels to predict",
+    )
     _options(translate, batch_key="a column of batches, on either side")
     _options(translate, source_rep=_REP, target_rep=_REP, shared_rep=_REP)
+    _options(translate, composition=_COMPOSITION)
     _fit_flags(translate, "source-", "target-")
 
     temporal = _command(commands, "temporal", "jobs:temporal", "find descendants and growth in a time course")
@@ -55,6 +60,7 @@ def build_parser() -> argparse.ArgumentParser:
     _options(perturb, dose_key="the column of doses", group_key="the column of donors, lines or plates")
     _options(perturb, label_key="the column of labels to predict", use_rep=_REP)
     _options(perturb, perturbation="the one to predict (the strongest)", dose="its dose (the highest)")
+    _options(perturb, composition=_COMPOSITION)
     _fit_flags(perturb, "")
 
     predict = _command(commands, "predict", "jobs:predict", "apply a saved model to new cells")
@@ -72,6 +78,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 _REP = "a key of .obsm, or auto, X, pca, lsi or vae"
+_COMPOSITION = "estimate the shares of cell types, or take them to be the same: auto, estimate or same"
 
 
 def _command(commands: Any, name: str, run: str, text: str) -> argparse.ArgumentParser:

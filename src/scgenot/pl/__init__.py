@@ -5,11 +5,13 @@ from scgenot.pl.movement import sankey, streamlines, transitions
 from scgenot.pl.page import report
 from scgenot.pl.responses import changes, dose_response, effects
 from scgenot.pl.scores import calibration, confusion, training, tsi
+from scgenot.pl.shares import composition
 
 __all__ = [
     "ancestors",
     "calibration",
     "changes",
+    "composition",
     "confusion",
     "descendants",
     "dose_response",

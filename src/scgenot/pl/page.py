@@ -17,7 +17,7 @@ from scgenot._atomic import atomic, check_output
 from scgenot._keys import Keys
 from scgenot._text import PathLike
 from scgenot._version import __version__
-from scgenot.pl import canvas, embeddings, movement, responses, scores
+from scgenot.pl import canvas, embeddings, movement, responses, scores, shares
 
 _TITLES = {
     "TranslationProblem": "Translation",
@@ -133,6 +133,8 @@ def _figures(adata: AnnData, key: str, target: AnnData | None, basis: Any) -> It
                     partial(scores.calibration, adata, label_key, **own),
                     "Confidence is honest where the dots lie on the diagonal.",
                 )
+    if "composition" in record:
+        yield partial(shares.composition, adata, **own), "Each population's share of both samples, with an interval."
     if "transitions" in record:
         yield partial(movement.sankey, adata, **own), "How groups pass into each other over time."
     if "tsi_curve" in metrics:

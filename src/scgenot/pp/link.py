@@ -73,8 +73,8 @@ def link_features(source: Matrix, target: Matrix, genes: PathLike | pd.DataFrame
             return None
         raise (ValueError if given else NoGenesError)(
             f"Only {len(columns[0])} genes are on both sides: one has {examples(tables[0].index[:3])}, the other "
-            f"{examples(tables[1].index[:3])}. Pass genes=, a file of the right species with the same kind of name (a GTF "
-            "has both symbols and Ensembl identifiers), or add the column gene_symbols to .var."
+            f"{examples(tables[1].index[:3])}. Pass genes=, a file of the right species with the same kind of name "
+            "(a GTF has both symbols and Ensembl identifiers), or add the column gene_symbols to .var."
         )
     sides = [_values(*parts) for parts in zip(matrices, modalities, sums, columns, strict=True)]
     # Expression says better than activity which genes matter.

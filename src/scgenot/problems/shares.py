@@ -74,15 +74,15 @@ class Shares:
         """The largest differences in words; nothing if there are none."""
         order = np.argsort(-np.abs(np.diff(angle(self.values), axis=0)[0]))
         changes = [
-            f"{self.names[k]} is {self.values[0, k]:.0%} of the {sides[0]} and {self.values[1, k]:.0%} of the {sides[1]}"
+            f"{self.names[k]} is " + " and ".join(map("{:.0%} of the {}".format, self.values[:, k], sides))
             for k in order[self.differs[order]][:2]
         ]
         return ", ".join(changes)
 
 
-def clusters(points: np.ndarray, decoder: Decoder | None) -> pd.Categorical:
-    """A few clusters to show shares by, the largest first. Each is named after the two features that mark it."""
-    rng = np.random.default_rng(0)
+def clusters(everyone: np.ndarray, rows: np.ndarray, decoder: Decoder | None) -> pd.Categorical:
+    """A few clusters of the cells `rows`, the largest first, each named after the two features that mark it."""
+    rng, points = np.random.default_rng(0), everyone[rows]
     usual = points[~outliers(points)]
     usual = usual[survey(usual, 10_000, rng)]
     found = refine(usual, partition(usual, int(np.clip(len(usual) // 100, 2, 8)), rng))(points).argmax(axis=1)
@@ -94,4 +94,6 @@ def clusters(points: np.ndarray, decoder: Decoder | None) -> pd.Categorical:
         values = decoder(means, decoder.columns(None))
         markers = decoder.features.names[np.argsort(values[-1] - values[:-1], axis=1)[:, :2]]
         names = [f"{name} ({', '.join(top)})" for name, top in zip(names, markers, strict=True)]
-    return pd.Categorical.from_codes(codes, pd.Index(names, dtype=object))
+    spread = np.full(len(everyone), -1)
+    spread[rows] = codes
+    return pd.Categorical.from_codes(spread, pd.Index(names, dtype=object))

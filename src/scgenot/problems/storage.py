@@ -13,7 +13,7 @@ from scgenot.io import archive
 from scgenot.pp import expression, matrix, normalise, representations, vae
 from scgenot.problems import reference, shares
 from scgenot.problems.base import Problem
-from scgenot.problems.perturbation import design, effects, legs, recipes, response
+from scgenot.problems.perturbation import census, design, effects, legs, recipes, response
 from scgenot.problems.perturbation.problem import PerturbationProblem
 from scgenot.problems.temporal import course, times
 from scgenot.problems.temporal.problem import TemporalProblem
@@ -52,6 +52,7 @@ RECORDS: dict[str, type] = {
     "timeline": times.Timeline,
     "snapshot": course.Snapshot,
     "perturbation": response.PerturbationState,
+    "census": census.Census,
     "design": design.Design,
     "effects": effects.Effects,
     "descriptors": recipes.Descriptors,

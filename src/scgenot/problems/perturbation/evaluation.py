@@ -60,9 +60,9 @@ def score(
         controls.take(rng.permutation(len(controls.x))[:_MOST_SCORED]),
         rng.permutation(treated)[:_MOST_SCORED],
     )
-    x, k = controls.x, response.nearest_condition
+    x, k = controls.x, response.recipe.measured
     guesses = {"scgenot": response.sample(controls, n_samples, rng), "no change": x[:, None]}
-    if screen is not None and response.recipe.weights[k] == np.abs(response.recipe.weights).sum() == 1:
+    if screen is not None and k is not None:
         leg = Leg(screen.side(screen.controls()), screen.side(np.flatnonzero(screen.conditions == k)))
         guesses["mean shift"] = metrics.mean_shift_baseline(leg.source.points, leg.target.points, x)[:, None]
         guesses["discrete plan + regression"] = barycentric_projection(leg, Options(batch_size=1408), x, rng)[:, None]
@@ -80,6 +80,9 @@ def score(
         rows[method] = {
             "energy_distance": np.mean(
                 [metrics.energy_distance(s, treated, x_weights=mass) for s in samples.swapaxes(0, 1)[:3]]
+            ),
+            "energy_distance_unweighted": np.mean(
+                [metrics.energy_distance(s, treated) for s in samples.swapaxes(0, 1)[:3]]
             ),
             "sinkhorn_divergence": metrics.sinkhorn_divergence(survivors, treated[:_MOST_FOR_SINKHORN]),
             "change_correlation": np.corrcoef(change, observed)[0, 1] if moved else np.nan,

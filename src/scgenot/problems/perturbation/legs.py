@@ -1,6 +1,6 @@
 """A screen as the core's problem: one leg for each condition that has an effect, in each group."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,9 @@ from scgenot.core.legs import Leg, Side
 from scgenot.core.strata import cluster
 from scgenot.problems.perturbation.design import CONTROL, Design
 from scgenot.problems.perturbation.effects import Effects
+from scgenot.problems.perturbation.survival import Followed, Follower
 from scgenot.problems.reference import LEAST_CELLS
 
-_TAU = 0.95
 _CONTROL_ROWS = 2**17
 _LEAST_CONTROLS = 352
 
@@ -49,7 +49,40 @@ class Screen:
         )
 
 
-def build_legs(screen: Screen, design: Design, effects: Effects) -> tuple[list[Leg], Support]:
+@dataclass(frozen=True)
+class Comparison:
+    """One leg: its condition, the rows of its controls, the mean `shift` that its target is less, and its populations.
+
+    The leg from controls to controls has no populations to follow.
+    """
+
+    leg: Leg
+    condition: int = CONTROL
+    rows: np.ndarray | None = None
+    shift: Any = 0
+    followed: Followed | None = None
+
+    def weighted(self) -> Leg:
+        """The leg in which every population has the same mass on both sides, and has been moved to where it ends."""
+        source, target, found = self.leg.source, self.leg.target, self.followed
+        if found is None:
+            return self.leg
+        a, b, moved = found.survival / found.survival.sum(), found.evening, source.features + found.shift
+        if source.labels is not None and target.labels is not None:
+            for label in np.intersect1d(source.labels[source.labels >= 0], target.labels):
+                own, theirs = source.labels == label, target.labels == label
+                a[own] *= b[theirs].sum() / b[target.labels >= 0].sum() * (source.labels >= 0).mean() / a[own].sum()
+        elif 0 < found.gone.sum() < len(source):
+            # A population that is gone has no treated cells to become, so it gets its own, moved as its neighbours are.
+            ghosts, b = moved[found.gone], np.concatenate([b / b.sum() * a[~found.gone].sum(), a[found.gone]])
+            points = np.vstack([target.points, ghosts - self.shift], dtype=np.float32)
+            labels = (np.arange(len(b)) >= len(target)).astype(int)
+            target = Side(points, np.vstack([target.features, ghosts]), labels=labels)
+            source = replace(source, labels=found.gone.astype(int))
+        return replace(self.leg, source=replace(source, linear=moved, weights=a), target=replace(target, weights=b))
+
+
+def compare(screen: Screen, design: Design, effects: Effects) -> tuple[list[Comparison], Support]:
     """The legs, and what they cover."""
     rng, n_groups = np.random.default_rng(0), len(design.groups)
     everyone = screen.controls()
@@ -63,7 +96,7 @@ def build_legs(screen: Screen, design: Design, effects: Effects) -> tuple[list[L
         parts = {g: part for g, part in parts.items() if min(len(part), len(controls[g])) >= LEAST_CELLS}
         wanted += [(k, g, part) for g, part in (parts or {-1: rows}).items()]
     lacking: set[tuple[int, int]] = set()
-    legs = []
+    legs, followers = [], {}
     for k, g, treated in wanted:
         source, signature = controls[g], effects.in_group(g)[k]
         if screen.labels is not None:
@@ -77,12 +110,17 @@ def build_legs(screen: Screen, design: Design, effects: Effects) -> tuple[list[L
         )
         name = design.title(k) + (f" in {design.groups[g]}" if n_groups > 1 and g >= 0 else "")
         context = (signature @ effects.to_context).astype(np.float32)
-        legs.append(Leg(screen.side(source), screen.side(treated, signature @ effects.to_shift), context, name=name))
+        if g not in followers:
+            # Conditions of a large screen share what they learn, so each needs fewer mixtures.
+            followers[g] = Follower(screen.x[controls[g]], 4 if len(wanted) <= 32 else 2)
+        shift, followed = signature @ effects.to_shift, followers[g](screen.x[source], screen.x[treated])
+        leg = Leg(screen.side(source), screen.side(treated, shift), context, name=name)
+        legs.append(Comparison(leg, k, source, shift, followed))
     if not legs or design.dose_key is not None or len(design) > 2:
         # One leg from controls to controls shows the networks what a weak signature does.
         half = everyone[:: max(1, len(everyone) // 1024)]
         context = np.zeros(effects.to_context.shape[1], np.float32)
-        legs.append(Leg(screen.side(half[::2]), screen.side(half[1::2]), context, name="the control"))
+        legs.append(Comparison(Leg(screen.side(half[::2]), screen.side(half[1::2]), context, name="the control")))
     pairs = np.array([(k, g) for k, g, _ in wanted], int).reshape(-1, 2)
     return legs, Support(pairs, np.array(sorted(lacking), int).reshape(-1, 2), _offsets(screen, controls, n_groups))
 
@@ -96,12 +134,3 @@ def _offsets(screen: Screen, controls: dict[int, np.ndarray], n_groups: int) -> 
         offset, noise = own.mean(axis=0) - cells.mean(axis=0), within / len(own)
         offsets[g] = offset * np.maximum(0, 1 - 4 * noise / np.maximum(offset**2, 1e-30))
     return offsets
-
-
-def complete(options: dict[str, Any]) -> dict[str, Any]:
-    """The solver's options, with the defaults of a screen."""
-    if options.get("alpha", 0) != 0:
-        raise ValueError("Control and treated cells share one space, so leave alpha at 0.")
-    if {"tau_a", "tau_b", "preset"} & set(options) or options.get("cost", "sq_euclidean") != "sq_euclidean":
-        return options
-    return {"tau_a": _TAU, "free_shift": True} | options

@@ -7,17 +7,19 @@ import pandas as pd
 from anndata import AnnData
 
 from scgenot._labels import as_labels
-from scgenot.core.legs import Leg, outliers
+from scgenot.core.legs import outliers
 from scgenot.core.strata import spread_subset
 from scgenot.pp.expression import Decoder
 from scgenot.pp.representations import Representation
 from scgenot.problems.perturbation import effects as effects_module
 from scgenot.problems.perturbation import genes
+from scgenot.problems.perturbation.census import Census
 from scgenot.problems.perturbation.design import CONTROL, UNUSED, Design
-from scgenot.problems.perturbation.legs import Screen, build_legs
+from scgenot.problems.perturbation.legs import Comparison, Screen, compare
 from scgenot.problems.perturbation.recipes import Descriptors
 from scgenot.problems.perturbation.response import Cells, PerturbationState
 from scgenot.problems.reference import Novelty, check_sizes, labelled_subset, total_variance
+from scgenot.problems.shares import clusters
 
 _KEPT_CONTROLS = 4096
 _KEPT_TREATED = 100_000
@@ -33,7 +35,7 @@ def label_codes(adata: AnnData, key: str | None, names: np.ndarray | None) -> np
 
 def prepare_state(
     adata: AnnData, design: Design, rep: Representation, labels: Any, match: bool, descriptors: Any, layer: str | None
-) -> tuple[PerturbationState, Screen, list[Leg]]:
+) -> tuple[PerturbationState, Screen, list[Comparison]]:
     """The state, the training cells and the legs. With `match`, the plan keeps `labels` apart."""
     x, empty = rep.embed(adata)
     conditions, groups = np.where(empty, UNUSED, design.conditions(adata)), design.group_codes(adata)
@@ -48,7 +50,7 @@ def prepare_state(
     # A label that a treated sample lacks would count as part of its shift, so matched labels are compared like groups.
     strata = groups * (codes.max() + 2) + codes + 1 if match else groups
     effects = effects_module.estimate(x[used], conditions[used], groups[used], strata[used], design)
-    legs, support = build_legs(screen, design, effects)
+    legs, support = compare(screen, design, effects)
     cells, decoder = Cells(x, groups, codes), Decoder.fit(adata, x, rep, layer)
     kept = [rows[labelled_subset(codes[rows], min(5000, _KEPT_TREATED // len(design)))] for rows in members[1:]]
     state = PerturbationState(
@@ -65,8 +67,16 @@ def prepare_state(
         Novelty.fit(x[members[0]]),
         total_variance(x[conditions >= 0]),
         *genes.unexplained(adata, decoder, x, conditions, effects),
+        _census(screen, legs, members, labels, decoder),
     )
     return state, screen, legs
+
+
+def _census(
+    screen: Screen, legs: list[Comparison], members: list[np.ndarray], labels: Any, decoder: Decoder | None
+) -> dict[str, Census]:
+    groups = {"cluster": clusters(screen.x, members[0], decoder)} | ({} if labels is None else {"label": labels})
+    return {name: Census.take(own, members, legs) for name, own in groups.items()}
 
 
 def ranking(state: PerturbationState) -> pd.DataFrame:

@@ -18,13 +18,15 @@ from scgenot.pp.expression import require_decoder
 from scgenot.pp.matrix import require_cells
 from scgenot.problems import slots
 from scgenot.problems.base import Problem
-from scgenot.problems.perturbation import evaluation, legs, recipes
+from scgenot.problems.perturbation import evaluation, recipes
+from scgenot.problems.perturbation.census import SIDES, Census
 from scgenot.problems.perturbation.design import CONTROL, Design
 from scgenot.problems.perturbation.evaluation import Evaluation
 from scgenot.problems.perturbation.genes import changes
 from scgenot.problems.perturbation.preparation import label_codes, prepare_state, ranking
 from scgenot.problems.perturbation.response import Cells, PerturbationState, Response
 from scgenot.problems.reference import read_labels
+from scgenot.problems.shares import Composition, choose_grouping, clusters, estimates
 from scgenot.problems.slots import Slots
 from scgenot.problems.summaries import Summary
 
@@ -104,6 +106,65 @@ class PerturbationProblem(Problem):
             match_labels=match_labels,
         )
 
+    def solve(self, *, composition: Composition = "auto", rng: Seed = 0, **options: Any) -> Self:
+        """Fit the model, and return the problem. Nothing is written. `options` are those of :class:`scgenot.GENOT`.
+
+        With the `composition` ``"estimate"``, each population's survival is estimated before cells are matched, and
+        ``"same"`` assumes that a treatment changes no population's share. ``"auto"`` estimates, unless you give
+        ``tau_a``, a ``tau_b`` below 1 or a preset.
+        """
+        estimate = estimates(composition, options, "tau_a")
+        self._require_prepared()
+        self._require_training_cells(self.adata, "solve")
+        if options.get("alpha", 0) != 0:
+            raise ValueError("Control and treated cells share one space, so leave alpha at 0.")
+        model = GENOT(**options).fit_legs([one.weighted() if estimate else one.leg for one in self._legs], rng=rng)
+        self._settings["composition"], self.model = "estimate" if estimate else "same", model
+        return self
+
+    def composition(
+        self,
+        by: str | None = None,
+        *,
+        perturbation: Any = None,
+        dose: float | None = None,
+        level: float = 0.9,
+        key_added: str | None = None,
+    ) -> pd.DataFrame:
+        """Each population's share of the controls and of one measured condition.
+
+        Labels that the treated cells have are counted. Otherwise the controls' populations are followed into them.
+
+        Parameters
+        ----------
+        by
+            ``"label"``, ``"cluster"``, or any column of ``.obs``. By default labels, if there are some.
+        level
+            How often an interval should hold the true share.
+        key_added
+            If given, the table is written to ``.uns[key_added]["composition"]``, for :func:`scgenot.pl.composition`,
+            and the controls' clusters to ``.obs["genot_cluster"]``.
+
+        Returns
+        -------
+        Populations by ``control`` and ``treated``, the bounds of their intervals, and whether the share ``differs``.
+        """
+        recipe, state = self._recipe(perturbation, dose), self._state
+        if recipe.measured is None:
+            raise ValueError(f"{recipe.title!r} was not measured, so it has no composition. Read genot_growth instead.")
+        by = choose_grouping(by, self._settings["label_key"])
+        if (census := state.census.get(by)) is None:
+            labels = read_labels(self._require_training_cells(self.adata, f"by={by!r}"), by, "by")
+            members = [np.flatnonzero(self._screen.conditions == k) for k in range(CONTROL, len(state.design))]
+            census = Census.take(labels, members, self._legs)
+        table = census.of(recipe.measured).table(SIDES, level)
+        if key_added is not None:
+            cells, result = self._require_training_cells(self.adata, "key_added"), Slots(record={"composition": table})
+            if by == "cluster":
+                result.columns["cluster"] = clusters(self._screen.x, self._screen.controls(), state.decoder)
+            slots.write(key_added, (cells, result), replace=False)
+        return table
+
     def sample(
         self,
         adata: AnnData | None = None,
@@ -160,6 +221,8 @@ class PerturbationProblem(Problem):
         record = self._record(
             n_samples=n_samples, perturbation=recipe.name, dose=None if np.isnan(recipe.dose) else recipe.dose
         )
+        if state.census and recipe.measured is not None:
+            record["composition"] = state.census.get("label", state.census["cluster"]).of(recipe.measured).table(SIDES)
         slots.write(key_added, (given, summary.slots(empty, record | {"effects": ranking(state)})))
 
     def transform(self, adata: AnnData) -> np.ndarray:
@@ -235,8 +298,9 @@ class PerturbationProblem(Problem):
         """Score each condition on control and treated cells that the fit never saw, beside three baselines.
 
         The scores are the unbiased energy distance and the Sinkhorn divergence from the treated cells, with survival as
-        the weight of a predicted cell; the correlation of the genes' mean changes; and with a `label_key` the share of
-        controls that keep their label, and its :func:`~scgenot.metrics.calibration`. A score that is undefined is NaN.
+        the weight of a predicted cell; the energy distance without weights, as the baselines have none; the correlation
+        of the genes' mean changes; and with a `label_key` the share of controls that keep their label, and its
+        :func:`~scgenot.metrics.calibration`. A score that is undefined is NaN.
         Unless `key_added` is `None`, the results are also written to ``.uns["genot"]["metrics"]``.
         """
         self._solved()
@@ -284,7 +348,7 @@ class PerturbationProblem(Problem):
         taus: Sequence[float] = (0.99, 0.97, 0.95, 0.93, 0.91, 0.9, 0.85, 0.8),
         rng: Seed = 0,
     ) -> pd.DataFrame:
-        """Compare values of ``tau_a`` for one measured condition, without labels and before ``solve``.
+        """Compare values of ``tau_a`` for one measured condition, if you want a τ in place of estimated survival.
 
         If a treatment kills or expands populations, a balanced plan must send some cells far and others nowhere. The
         table gives the ``displacement_variance`` relative to that plan and to a pure shift, and the ``effective_share``
@@ -300,20 +364,19 @@ class PerturbationProblem(Problem):
         if options.get("perturbation") is not None or options.get("dose") is not None:
             self._recipe(options.get("perturbation"), options.get("dose"))
 
-    def _fit(self, options: dict[str, Any], rng: Seed) -> GENOT:
-        self._require_training_cells(self.adata, "solve")
-        return GENOT(**legs.complete(options)).fit_legs(self._legs, rng=rng)
-
     def _describe(self) -> dict[str, str]:
         state, table = self._state, ranking(self._state)
         strongest = (
             f"; the strongest: {examples(table.index[table['detected']][:3])}" if table["detected"].any() else ""
         )
         groups = f", in {len(state.design.groups)} groups" * (state.design.group_key is not None)
-        return {
+        lines = {
             "cells": f"{table['n_cells'].sum():,} treated cells{groups}, {state.rep.describe()}",
             "effects": f"{table['detected'].sum()} of {len(table)} conditions have a detectable effect{strongest}",
         }
+        if state.census:
+            lines["composition"] = state.census.get("label", state.census["cluster"]).describe(state.design)
+        return lines
 
     def _recipe(self, perturbation: Any, dose: Any) -> recipes.Recipe:
         self._require_prepared()

@@ -28,6 +28,12 @@ class Recipe:
         """The treatment in words."""
         return title(self.name, self.dose)
 
+    @property
+    def measured(self) -> int | None:
+        """The condition, if the treatment is just one that was measured."""
+        k = int(self.weights.argmax())
+        return k if self.weights[k] == np.abs(self.weights).sum() == 1 else None
+
 
 @dataclass(frozen=True)
 class Descriptors:

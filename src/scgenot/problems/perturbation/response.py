@@ -10,6 +10,7 @@ from scgenot.core.model import GENOT
 from scgenot.core.neighbors import closest, nearest
 from scgenot.pp.expression import Decoder
 from scgenot.pp.representations import Representation
+from scgenot.problems.perturbation.census import Census
 from scgenot.problems.perturbation.design import Design
 from scgenot.problems.perturbation.effects import Effects
 from scgenot.problems.perturbation.legs import Support
@@ -54,6 +55,7 @@ class PerturbationState:
     variance: float
     gene_spread: np.ndarray
     gene_miss: np.ndarray
+    census: dict[str, Census] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -113,13 +115,21 @@ class Response:
         )
         if not similar or len(self.recipe.errors):
             points, codes = points[:0], codes[:0]
-        moved = state.controls.labels >= 0
+        controls, shift = state.controls.take(state.controls.labels >= 0), self.shift()
+        shares = np.bincount(controls.labels, minlength=len(state.label_names))
+        if state.census and len(controls.x):
+            # The mean shift also holds the change of composition, which moves no cell.
+            some = controls.take(np.arange(0, len(controls.x), 1 + len(controls.x) // 512))
+            shift = (self.mean(some) - some.x).mean(axis=0)
         if len(codes) >= _ENOUGH_LABELLED:
-            moved &= np.isin(state.controls.labels, self._lacking())
-        if moved.any():
-            controls = state.controls.take(moved)
-            points, codes = np.vstack([points, controls.x + self.shift()]), np.concatenate([codes, controls.labels])
-        return Labeller(points.astype(np.float32), codes, state.label_names) if len(codes) else None
+            lacking = np.setdiff1d(controls.labels, codes) if state.census else self._lacking()
+            controls = controls.take(np.isin(controls.labels, lacking))
+        points, codes = np.vstack([points, controls.x + shift]), np.concatenate([codes, controls.labels])
+        if len(codes) == 0:
+            return None
+        nearest_cell = Labeller(points.astype(np.float32), codes, state.label_names)
+        # A model of format version 1 has no census, and labels as it always did.
+        return nearest_cell.smoothed(shares + 1.0) if state.census else nearest_cell
 
     def _lacking(self) -> np.ndarray:
         lacking = self.state.support.lacking

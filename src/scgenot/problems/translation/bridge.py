@@ -100,7 +100,9 @@ class Bridge:
         self.checks: dict[str, float] = {}
         parts = ["known pairs"] * (known.pairs is not None) + ["labels"] * (known.labels is not None)
         if isinstance(link, tuple):
-            self.populations = self._populations([known.without_batches(*pair) for pair in zip(link, (0, 1))], False)
+            self.populations = self._populations(
+                [known.without_batches(*pair) for pair in zip(link, (0, 1), strict=True)], False
+            )
             self.populations.match()
             self.name, parts = rep, [f".obsm[{rep!r}]", *parts]
         elif self.link is not None or (known.informs and rep is not None):

@@ -1,6 +1,6 @@
 """Whether the source is a sorted part of the target, judged by which shared features vary together.
 
-Each side is centred and scaled on its own, so one lineage alone is stretched over the whole target, and may seem to fit.
+Each side is centred and scaled on its own, so one lineage alone is stretched over the whole target and seems to fit.
 Correlations between features need no centre and no matching: a sorted source has those of its lineage.
 """
 

@@ -139,10 +139,8 @@ class TranslationProblem(Problem):
         decoder = Decoder.fit(target, y, target_fit, target_layer)
         shares, counterparts = {}, None
         if bridge.populations is not None:
-            groups = {"cluster": clusters(y[~y_empty], decoder)} | (
-                {} if labels is None else {"label": labels[~y_empty]}
-            )
-            shares = {name: bridge.populations.of_labels(own) for name, own in groups.items()}
+            groups = {"cluster": clusters(y, bridge.usable[1], decoder)} | ({} if labels is None else {"label": labels})
+            shares = {name: bridge.populations.of_labels(own[~y_empty]) for name, own in groups.items()}
             counterparts = bridge.populations.counterparts(x[~x_empty])
         self._state = TranslationState(
             source_fit, target_fit, labeller, novelty, variance, decoder, lines, shares, counterparts
@@ -225,9 +223,8 @@ class TranslationProblem(Problem):
         if key_added is not None:
             results = [(self._require_training_cells(self.source, "key_added"), Slots(record={"composition": table}))]
             if by == "cluster":
-                rows = self._bridge.usable[1]
-                found = pd.Series(clusters(self._bridge.points[1][rows], state.decoder), rows)
-                results.append((self.target, Slots(columns={"cluster": found.reindex(range(self.target.n_obs)).array})))
+                found = clusters(self._bridge.points[1], self._bridge.usable[1], state.decoder)
+                results.append((self.target, Slots(columns={"cluster": found})))
             slots.write(key_added, *results, replace=False)
         return table
 
@@ -377,7 +374,7 @@ class TranslationProblem(Problem):
             changes = shares.get("label", shares["cluster"]).describe(_SIDES)
             used = {"estimate": "; the fit allows for that", "same": "; the fit does NOT use this estimate"}
             ending = used.get(self._settings.get("composition", ""), "")
-            lines["composition"] = f"the sides differ: {changes}{ending}" if changes else "about the same on both sides"
+            lines["composition"] = f"the sides differ: {changes}{ending}" if changes else "no clear change of shares"
         return lines | ({"verdict": text} if text else {})
 
     def _training_cells(self) -> AnnData | None:

@@ -1,0 +1,102 @@
+"""Which populations a treatment depletes or expands, and where each one moves, estimated without labels.
+
+Within hours or days most cells keep their type. So a mixture is fitted to the controls, and followed into the treated
+sample by EM: its weights are free, and its means move by a shift that similar populations share.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scgenot.core.costs import sq_euclidean
+from scgenot.core.legs import outliers
+from scgenot.core.mixture import Mixture, moments, partition, refine, survey
+from scgenot.pp.shared import whitening
+
+_SURVEYED = 6000
+_MOST_COMPONENTS, _CELLS_A_COMPONENT = 28, 20
+# Weights stay fixed for the first steps, or a large shift would be read as the death of the cells that it moves most.
+_STEPS, _FIXED_STEPS = 16, 4
+# A population's own shift is shrunk as by this many cells, and shared over this many standard deviations.
+_SHIFT_PRIOR, _SHIFT_REACH = 100, 8.0
+# Components this near each other are pooled to judge whether a change of share is chance.
+_TYPE_REACH = 2.5
+#: The survival of a population that is gone. Its cells keep some mass, since they still need a prediction.
+LEAST_SURVIVAL = 0.02
+
+
+@dataclass(frozen=True)
+class Followed:
+    """What became of each control cell's population.
+
+    `ratio` is its share of the treated sample over that of the controls, and `survival` the same without what chance
+    explains. `evening` weighs the treated cells so that chance, too, forces no cell into another population.
+    """
+
+    ratio: np.ndarray
+    survival: np.ndarray
+    shift: np.ndarray
+    gone: np.ndarray
+    evening: np.ndarray
+
+
+class Follower:
+    """Several mixtures of one sample of controls, whose estimates are averaged."""
+
+    def __init__(self, controls: np.ndarray, n_mixtures: int) -> None:
+        rng = np.random.default_rng(0)
+        usual = controls[~outliers(controls)]
+        self.controls, self.n = usual[survey(usual, _SURVEYED, rng)], len(usual)
+        self.whiten = whitening(self.controls)
+        white, k = self.whiten(self.controls), int(np.clip(len(usual) // _CELLS_A_COMPONENT, 3, _MOST_COMPONENTS))
+        self.mixtures = [refine(white, partition(self.controls, k, rng)) for _ in range(n_mixtures)]
+        members = [mixture(white) for mixture in self.mixtures]
+        self.parts = [(own.mean(axis=0) + 1e-6, *moments(white, own)) for own in members]
+
+    def __call__(self, controls: np.ndarray, treated: np.ndarray) -> Followed:
+        """Follow the mixtures into `treated`, and read off the results for these `controls`."""
+        x, y = self.whiten(controls), self.whiten(treated)
+        rows, sizes = survey(y, _SURVEYED, np.random.default_rng(0)), (self.n, len(treated))
+        results = []
+        for mixture, (before, means, covariance) in zip(self.mixtures, self.parts, strict=True):
+            apart = sq_euclidean(*[np.linalg.solve(np.linalg.cholesky(covariance), means.T).T] * 2)
+            moved, shifts = _follow(y[rows], before, means, covariance, apart)
+            own, found = mixture(x), moved(y)
+            after = found.mean(axis=0)
+            ratio, survival, gone = _survival(before, after, apart, sizes)
+            evening = np.clip(survival / ratio, 1 / 3, 3)
+            results.append((own @ ratio, own @ survival, own @ shifts, own @ gone, found @ evening))
+        ratio, survival, shift, gone, evening = (np.mean(part, axis=0) for part in zip(*results, strict=True))
+        shift = (shift @ np.linalg.pinv(self.whiten.matrix)).astype(np.float32)
+        return Followed(ratio, survival, shift, gone > 0.5, evening)
+
+
+def _follow(
+    y: np.ndarray, shares: np.ndarray, means: np.ndarray, covariance: np.ndarray, apart: np.ndarray
+) -> tuple[Mixture, np.ndarray]:
+    """The mixture of the treated cells `y`, and each component's shift. `apart` holds their squared distances."""
+    prior = (0.75 * np.exp(-apart / (2 * _SHIFT_REACH**2)) + 0.25 * np.eye(len(means))) / _SHIFT_PRIOR
+    shifts, origin = np.zeros_like(means), np.zeros(y.shape[1])
+    for step in range(_STEPS):
+        members = Mixture.at(origin, means + shifts, covariance, shares)(y)
+        sizes, (found, within) = members.sum(axis=0) + 1e-6, moments(y, members)
+        common = sizes @ (found - means) / sizes.sum()
+        shifts = common + prior @ np.linalg.solve(prior + np.diag(1 / sizes), found - means - common)
+        missed = found - means - shifts
+        covariance = within + (missed.T * sizes) @ missed / sizes.sum()
+        shares = sizes / sizes.sum() if step >= _FIXED_STEPS else shares
+    return Mixture.at(origin, means + shifts, covariance, shares), shifts
+
+
+def _survival(
+    before: np.ndarray, after: np.ndarray, apart: np.ndarray, sizes: tuple[int, int]
+) -> tuple[np.ndarray, ...]:
+    """Each component's ratio of shares, that ratio shrunk by its standard score, and whether it is gone."""
+    ratio, scores = np.maximum(after / before, LEAST_SURVIVAL), []
+    pooled = (sizes[0] * before + sizes[1] * after) / sum(sizes)
+    for near in (np.eye(len(before)), np.exp(-apart / (2 * _TYPE_REACH**2))):
+        variance = (near**2 @ pooled - (near @ pooled) ** 2) * (1 / sizes[0] + 1 / sizes[1])
+        scores.append((near @ (after - before)) ** 2 / np.maximum(variance, 1e-12))
+    score = np.max(scores, axis=0)
+    # A chance difference, with a score near 1, keeps a quarter of its size, and a clear one nearly all.
+    return ratio, ratio ** (score / (score + 3)), (ratio < 0.1) & (after * sizes[1] < 2)
