@@ -1,8 +1,12 @@
 import os
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import matplotlib
 import numpy as np
+import pooch
 import pytest
 from hypothesis import settings
 
@@ -11,6 +15,29 @@ import scgenot as sg
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _no_downloads(monkeypatch, tmp_path):
+    """No test reaches the internet: an address exists only where a test points one at its own server."""
+    monkeypatch.setenv("SCGENOT_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(pooch, "retrieve", partial(_on_loopback, pooch.retrieve))
+
+
+def _on_loopback(retrieve, url, *arguments, **options):
+    if not url.startswith("http://127.0.0.1:"):
+        raise ConnectionError("no network")
+    return retrieve(url, *arguments, **options)
+
+
+@pytest.fixture
+def server(tmp_path, monkeypatch):
+    """The address of a server on loopback that serves `tmp_path`."""
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path)) as own:
+        threading.Thread(target=own.serve_forever, kwargs={"poll_interval": 0.02}, daemon=True).start()
+        yield f"http://127.0.0.1:{own.server_port}"
+        own.shutdown()
 
 
 @pytest.fixture

@@ -17,7 +17,9 @@ PAGES = [path for path in sorted((ROOT / "docs").glob("*.md")) if EXAMPLE.search
     [ROOT / "README.md", *(pytest.param(page, marks=pytest.mark.slow) for page in PAGES)],
     ids=lambda path: path.name,
 )
-def test_examples_run_without_a_warning(page, tmp_path, monkeypatch):
+def test_examples_run_without_a_warning(page, tmp_path, monkeypatch, request):
+    if "datasets.cortex()" in page.read_text("utf-8"):
+        request.getfixturevalue("data_folder")
     monkeypatch.chdir(tmp_path)
     names = {}
     for code in EXAMPLE.findall(page.read_text("utf-8")):

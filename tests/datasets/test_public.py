@@ -1,6 +1,4 @@
-import threading
-from functools import partial
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+import shutil
 
 import pytest
 
@@ -9,23 +7,16 @@ from scgenot._registry import ENTRIES
 
 
 @pytest.fixture
-def served(multiome, tmp_path, monkeypatch):
+def served(multiome, server, tmp_path, monkeypatch):
     """Points the data set "local" at a file on a server on loopback."""
     multiome[1].write_h5ad(tmp_path / "cells.h5ad")
     (tmp_path / "page.html").write_text("Please log in")
-    monkeypatch.setenv("SCGENOT_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
-    with ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path)) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
 
-        def point(name, checksum=None):
-            url = name and f"http://127.0.0.1:{server.server_port}/{name}"
-            monkeypatch.setitem(
-                ENTRIES, "local", {"file": "local.h5ad", "source": "a test", "url": url, "sha256": checksum}
-            )
+    def point(name, checksum=None):
+        entry = {"file": "local.h5ad", "source": "a test", "url": name and f"{server}/{name}", "sha256": checksum}
+        monkeypatch.setitem(ENTRIES, "local", entry)
 
-        yield point
-        server.shutdown()
+    return point
 
 
 def test_a_download_is_cached(served, multiome, tmp_path):
@@ -48,3 +39,14 @@ def test_every_entry_is_credited_and_is_found_locally_or_has_an_address(data_fol
     assert table[["citation", "source", "licence"]].notna().all(axis=None)
     assert all(sg.datasets.is_available(name) for name in table.index)
     assert sg.datasets.fetch("sciplex_a549_dex").shape == (500, 198)
+
+
+def test_the_cortex_is_downloaded_checked_and_converted(data_folder, server, tmp_path, monkeypatch):
+    shutil.copytree(data_folder / "originals", tmp_path / "originals", ignore=shutil.ignore_patterns("larry", "proteins"))
+    monkeypatch.delenv("SCGENOT_DATA")
+    for entry in (entry for name, entry in ENTRIES.items() if name.startswith("cortex_")):
+        monkeypatch.setitem(entry, "url", f"{server}/{entry['file']}")
+    for found, name in zip(sg.datasets.cortex(), ("atac", "rna"), strict=True):
+        known = sg.read(data_folder / f"translation/snare_cortex/{name}.h5ad")
+        assert (found.X != known.X).nnz == 0 and found.var_names.equals(known.var_names)
+        assert found.obs["cell_type"].tolist() == known.obs["cell_type"].tolist()

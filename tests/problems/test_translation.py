@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from anndata import AnnData
 from scipy import sparse
 
 import scgenot as sg
@@ -58,9 +59,23 @@ def test_without_genes_var_or_common_features_serve(multiome):
 
 @pytest.mark.filterwarnings("ignore:The orientation is ambiguous", "ignore:.*be trusted")
 def test_without_anything_shared_the_quadratic_problem_is_announced(multiome):
+    atac, rna, *_ = multiome
+    other = AnnData(sg.pp.lsi(atac).transform(atac))
     with pytest.warns(sg.ScgenotWarning, match=r"quadratic problem.*less accurate.*genes="):
-        problem = sg.tl.translate(*multiome[:2], n_starts=2)
-    assert problem.params["alpha"] == 1
+        problem = sg.tl.translate(other, rna, n_starts=2)
+    assert problem.params["alpha"] == 1 and problem.diagnostics["verdict"] != "trusted"
+    with pytest.raises(ValueError, match="estimated from shared features"):
+        problem.composition()
+
+
+@pytest.mark.filterwarnings("ignore:The orientation is ambiguous", "ignore:.*be trusted")
+def test_peaks_without_gene_coordinates_are_matched_by_shape_only_if_asked(multiome):
+    atac, rna, *_ = multiome
+    before = atac.copy()
+    with pytest.raises(ValueError, match=r"Pass genes=.*alpha=1"):
+        sg.tl.translate(atac, rna)
+    assert_untouched(atac, before)
+    assert sg.tl.translate(atac, rna, alpha=1, n_starts=2).diagnostics["verdict"] != "trusted"
 
 
 def test_cells_without_counts_are_marked(multiome):

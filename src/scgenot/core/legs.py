@@ -18,7 +18,7 @@ class Side:
 
     The flow sees `points`. The linear cost compares `linear` across the two sides, and the quadratic cost compares
     `quadratic` within a side, along `graph` if it is geodesic. Cells with different `labels` are kept apart; -1 is
-    no label. `weights` are prior masses.
+    no label. `weights` are prior masses. `clusters` has a column of codes for each table of the leg's tolls.
     """
 
     points: np.ndarray
@@ -27,6 +27,7 @@ class Side:
     weights: np.ndarray | None = None
     labels: np.ndarray | None = None
     graph: Any = None
+    clusters: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.points)
@@ -55,7 +56,8 @@ class Leg:
     """A source and a target. `context` tells the flow which leg it is on; `graph` joins the cells of both sides.
 
     With `pooled_growth`, a cell's rescaling is that of its neighbourhood: for when whole populations lack a partner,
-    and a single cell's mass is mostly noise.
+    and a single cell's mass is mostly noise. `tolls` are tables of source by target clusters, whose sum adds to the
+    cost, in units of the default blur.
     """
 
     source: Side
@@ -64,6 +66,7 @@ class Leg:
     graph: Any = None
     name: str = ""
     pooled_growth: bool = False
+    tolls: np.ndarray | None = None
 
     def take(self, rows: np.ndarray, columns: np.ndarray) -> "Leg":
         """The same leg, with these source and target cells only."""

@@ -1,5 +1,6 @@
 """Simulations with known answers, and a registry of public data."""
 
+from scgenot.datasets.lineages import simulate_lineages
 from scgenot.datasets.multiome import simulate_multiome, unpaired_split
 from scgenot.datasets.public import cortex, fetch, is_available, registry
 from scgenot.datasets.screen import simulate_screen
@@ -10,6 +11,7 @@ __all__ = [
     "fetch",
     "is_available",
     "registry",
+    "simulate_lineages",
     "simulate_multiome",
     "simulate_screen",
     "simulate_time_course",

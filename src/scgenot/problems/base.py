@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 from anndata import AnnData
 
-from scgenot._checks import Seed
 from scgenot._messages import NotFittedError
 from scgenot._text import PathLike
 from scgenot._version import __version__
+from scgenot.core.diagnostics import announce
 from scgenot.core.model import GENOT
 from scgenot.problems.slots import storable
 
@@ -22,6 +22,7 @@ class Problem:
 
     _state: Any
     adata: Any
+    solve: Callable[..., Self]
     predict: Callable[..., None]
     transform: Callable[..., np.ndarray]
 
@@ -31,13 +32,6 @@ class Problem:
         self._settings: dict[str, Any] = {}
         self._findings: dict[str, Any] = {}
         self._cache: dict[Any, Any] = {}
-
-    def solve(self, *, rng: Seed = 0, **options: Any) -> Self:
-        """Fit the model, and return the problem. Nothing is written. `options` are those of :class:`scgenot.GENOT`."""
-        GENOT(**options)
-        self._require_prepared()
-        self.model, self._cache = self._fit(options, rng), {}
-        return self
 
     @property
     def params(self) -> dict[str, Any]:
@@ -66,7 +60,10 @@ class Problem:
         plan = ", ".join(f"{name}={params[name]:.3g}" for name in ("alpha", "epsilon", "tau_a", "tau_b"))
         converged = "converged" if found["converged"] else "NOT converged"
         matched = "match" if found["target_matched"] else "do NOT match"
-        lines = self._describe() | {
+        verdict = {"verdict": found["verdict_text"]} if "verdict_text" in found else {}
+        if found.get("verdict") == "untrusted":
+            verdict = {"verdict": f"{found['verdict_text'].split(':')[0]}; see the warnings."}
+        lines = self._describe() | verdict | {
             "plan": f"{params['cost']}, {plan}; {converged}, {found['effective_partners']:.0f} partners a cell",
             "flow": f"generated cells {matched} the target; fitted in {found['seconds']:.0f} s",
         }
@@ -119,11 +116,14 @@ class Problem:
     def _check_prediction(self, options: dict[str, Any]) -> None:
         """Refuse options of ``predict`` that cannot work, so that a tool need not find that out after the fit."""
 
-    def _fit(self, options: dict[str, Any], rng: Seed) -> GENOT:
-        raise NotImplementedError
-
     def _describe(self) -> dict[str, str]:
         raise NotImplementedError
+
+    def _solved_with(self, model: GENOT, findings: dict[str, Any], estimate: bool) -> Self:
+        announce(findings.get("warnings", []))
+        self._settings["composition"] = "estimate" if estimate else "same"
+        self.model, self._findings, self._cache = model, findings, {}
+        return self
 
     def _prepared_with(self, **settings: Any) -> Self:
         self._settings, self.model, self._findings = settings, None, {}

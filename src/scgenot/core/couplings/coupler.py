@@ -142,8 +142,17 @@ class Coupler:
             usual = np.float32(differ[known].mean() if known.any() else 0)
             penalty = np.where(known, differ, usual) * np.float32(100 * self.default_epsilon)
             linear = penalty if linear is None else linear + penalty
+        if linear is not None and self.leg.tolls is not None:
+            linear += self._tolls(self.leg.tolls * np.float32(self.default_epsilon), rows, columns)
         features = (self.factors[0](rows), self.factors[1](columns)) if self.factors else ()
         return Block(rows, a, columns, b, linear, features)
+
+    def _tolls(self, tables: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The sum of the tables' entries for every pair of these cells, as one matrix product."""
+        left, right = self.leg.source.clusters, self.leg.target.clusters
+        assert left is not None and right is not None
+        asked = tables[np.arange(len(tables)), left[rows]].reshape(len(rows), -1)
+        return asked @ np.eye(tables.shape[2], dtype=np.float32)[right[columns]].reshape(len(columns), -1).T
 
     def _self_potential(self, side: int, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
         assert self.across is not None

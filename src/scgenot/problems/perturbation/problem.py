@@ -18,7 +18,8 @@ from scgenot.pp.expression import require_decoder
 from scgenot.pp.matrix import require_cells
 from scgenot.problems import slots
 from scgenot.problems.base import Problem
-from scgenot.problems.perturbation import evaluation, recipes
+from scgenot.problems.comparable import Checks
+from scgenot.problems.perturbation import evaluation, recipes, verdict
 from scgenot.problems.perturbation.census import SIDES, Census
 from scgenot.problems.perturbation.design import CONTROL, Design
 from scgenot.problems.perturbation.evaluation import Evaluation
@@ -95,6 +96,7 @@ class PerturbationProblem(Problem):
         table = None if descriptors is None else recipes.checked_descriptors(descriptors, design)
         rep = fit_representation(adata, use_rep, n_comps=n_comps, layer=layer, vae_epochs=vae_epochs)
         self._state, self._screen, self._legs = prepare_state(adata, design, rep, labels, match_labels, table, layer)
+        self._verdict = verdict.judge(Checks.of(adata, layer, rep, self._screen.x), self._screen, self._state)
         logger.info("%s.", self._describe()["effects"])
         return self._prepared_with(
             perturbation_key=perturbation_key,
@@ -119,8 +121,7 @@ class PerturbationProblem(Problem):
         if options.get("alpha", 0) != 0:
             raise ValueError("Control and treated cells share one space, so leave alpha at 0.")
         model = GENOT(**options).fit_legs([one.weighted() if estimate else one.leg for one in self._legs], rng=rng)
-        self._settings["composition"], self.model = "estimate" if estimate else "same", model
-        return self
+        return self._solved_with(model, self._verdict, estimate)
 
     def composition(
         self,

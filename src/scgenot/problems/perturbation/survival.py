@@ -7,6 +7,7 @@ sample by EM: its weights are free, and its means move by a shift that similar p
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import rel_entr
 
 from scgenot.core.costs import sq_euclidean
 from scgenot.core.legs import outliers
@@ -15,10 +16,13 @@ from scgenot.pp.shared import whitening
 
 _SURVEYED = 6000
 _MOST_COMPONENTS, _CELLS_A_COMPONENT = 28, 20
-# Weights stay fixed for the first steps, or a large shift would be read as the death of the cells that it moves most.
+# For the first steps each component is urged to keep its share. Otherwise a population that moves far is read as dying,
+# and the one in whose direction it moves as growing.
 _STEPS, _FIXED_STEPS = 16, 4
 # A population's own shift is shrunk as by this many cells, and shared over this many standard deviations.
 _SHIFT_PRIOR, _SHIFT_REACH = 100, 8.0
+# The nats a cell by which a start from the mean shift must beat a start from none.
+_CLEAR_GAIN = 0.3
 # Components this near each other are pooled to judge whether a change of share is chance.
 _TYPE_REACH = 2.5
 #: The survival of a population that is gone. Its cells keep some mass, since they still need a prediction.
@@ -51,16 +55,23 @@ class Follower:
         white, k = self.whiten(self.controls), int(np.clip(len(usual) // _CELLS_A_COMPONENT, 3, _MOST_COMPONENTS))
         self.mixtures = [refine(white, partition(self.controls, k, rng)) for _ in range(n_mixtures)]
         members = [mixture(white) for mixture in self.mixtures]
-        self.parts = [(own.mean(axis=0) + 1e-6, *moments(white, own)) for own in members]
+        self.parts = []
+        for own in members:
+            means, covariance = moments(white, own)
+            apart = sq_euclidean(*[np.linalg.solve(np.linalg.cholesky(covariance), means.T).T] * 2)
+            self.parts.append((own.mean(axis=0) + 1e-6, means, covariance, apart))
 
     def __call__(self, controls: np.ndarray, treated: np.ndarray) -> Followed:
         """Follow the mixtures into `treated`, and read off the results for these `controls`."""
         x, y = self.whiten(controls), self.whiten(treated)
         rows, sizes = survey(y, _SURVEYED, np.random.default_rng(0)), (self.n, len(treated))
-        results = []
-        for mixture, (before, means, covariance) in zip(self.mixtures, self.parts, strict=True):
-            apart = sq_euclidean(*[np.linalg.solve(np.linalg.cholesky(covariance), means.T).T] * 2)
-            moved, shifts = _follow(y[rows], before, means, covariance, apart)
+        # The mean moves when all cells do, and also when shares change. Only the likelihood can tell which it was.
+        starts, results = (np.zeros(y.shape[1]), y[rows].mean(axis=0)), []
+        tried = [_follow(y[rows], start, *self.parts[0]) for start in starts]
+        best = int(tried[1][2] > tried[0][2] + _CLEAR_GAIN)
+        for index, (mixture, part) in enumerate(zip(self.mixtures, self.parts, strict=True)):
+            moved, shifts, _ = _follow(y[rows], starts[best], *part) if index else tried[best]
+            before, apart = part[0], part[3]
             own, found = mixture(x), moved(y)
             after = found.mean(axis=0)
             ratio, survival, gone = _survival(before, after, apart, sizes)
@@ -72,20 +83,28 @@ class Follower:
 
 
 def _follow(
-    y: np.ndarray, shares: np.ndarray, means: np.ndarray, covariance: np.ndarray, apart: np.ndarray
-) -> tuple[Mixture, np.ndarray]:
-    """The mixture of the treated cells `y`, and each component's shift. `apart` holds their squared distances."""
+    y: np.ndarray, start: np.ndarray, shares: np.ndarray, means: np.ndarray, covariance: np.ndarray, apart: np.ndarray
+) -> tuple[Mixture, np.ndarray, float]:
+    """The mixture of the treated cells `y`, each component's shift, and a cell's mean log likelihood, less a constant.
+
+    `start` is the first guess of the shift, and `apart` holds the components' squared distances.
+    """
     prior = (0.75 * np.exp(-apart / (2 * _SHIFT_REACH**2)) + 0.25 * np.eye(len(means))) / _SHIFT_PRIOR
-    shifts, origin = np.zeros_like(means), np.zeros(y.shape[1])
+    shifts, origin = start + np.zeros_like(means), np.zeros(y.shape[1])
     for step in range(_STEPS):
         members = Mixture.at(origin, means + shifts, covariance, shares)(y)
+        for _ in range(4 * (step < _FIXED_STEPS)):
+            members = members * (shares / (members.mean(axis=0) + 1e-9))
+            members /= members.sum(axis=1, keepdims=True)
         sizes, (found, within) = members.sum(axis=0) + 1e-6, moments(y, members)
         common = sizes @ (found - means) / sizes.sum()
         shifts = common + prior @ np.linalg.solve(prior + np.diag(1 / sizes), found - means - common)
         missed = found - means - shifts
         covariance = within + (missed.T * sizes) @ missed / sizes.sum()
         shares = sizes / sizes.sum() if step >= _FIXED_STEPS else shares
-    return Mixture.at(origin, means + shifts, covariance, shares), shifts
+    information = rel_entr(members, shares).sum() / len(y)
+    likelihood = -np.linalg.slogdet(covariance)[1] / 2 - information
+    return Mixture.at(origin, means + shifts, covariance, shares), shifts, float(likelihood)
 
 
 def _survival(

@@ -1,6 +1,7 @@
 """Prior knowledge of how fast cells divide and die."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from importlib.resources import files
 from typing import Any
 
@@ -10,7 +11,7 @@ from anndata import AnnData
 from scipy.special import expit
 
 from scgenot._messages import examples, logger, warn
-from scgenot.pp.matrix import Features, Matrix
+from scgenot.pp.matrix import Features, Matrix, has_matrix
 from scgenot.pp.names import aliases, match_genes
 from scgenot.pp.normalise import Normaliser, column_moments
 from scgenot.problems.reference import column
@@ -19,6 +20,66 @@ from scgenot.problems.temporal.times import Timeline
 _MOST_RATIO = 50
 _LEAST_GENES = 5
 _EXPRESSION_BINS = 25
+# Lists that are used unasked must be half there: a selection of variable genes holds a biased few.
+_LEAST_SHARE_UNASKED = 0.5
+# A cell's state changes, and the unit of time may be unknown, so scores found unasked act for at most this many days.
+_MOST_DAYS_UNASKED = 2.0
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Log growth `rates` in a unit of time for the cells `names`, from ``"genes"`` or from ``"the user"``.
+
+    `scores` holds each cell's proliferation and apoptosis score, if the rates come from those.
+    """
+
+    rates: np.ndarray
+    names: pd.Index
+    origin: str
+    setting: str
+    asked: bool = True
+    longest: float = np.inf
+    scores: np.ndarray | None = None
+
+    @classmethod
+    def find(cls, adata: AnnData, key: str | None, genes: Any, layer: str | None, timeline: Timeline) -> "Prior | None":
+        """The prior of a column or of gene lists; for ``"auto"``, of our lists if the object holds enough of them."""
+        genes = None if genes is False or (isinstance(genes, str) and genes == "none") else genes
+        asked = not (isinstance(genes, str) and genes == "auto")
+        if key is not None and asked and genes is not None:
+            raise ValueError("Give one growth prior: growth_key or growth_genes.")
+        if key is not None:
+            return cls(from_column(adata, key), adata.obs_names, "the user", key)
+        genes = genes if asked else _organism(adata, layer)
+        if genes is None:
+            return None
+        if not asked:
+            logger.info("Growth follows the %s cell-cycle and apoptosis genes. For none, set growth_genes=None.", genes)
+        scores, longest = gene_scores(adata, genes, layer), np.inf if asked else _MOST_DAYS_UNASKED / timeline.days_a_unit
+        setting = genes if isinstance(genes, str) else "own genes"
+        return cls(_rates(scores) * timeline.days_a_unit, adata.obs_names, "genes", setting, asked, longest, scores)
+
+    def masses(self, rows: np.ndarray, duration: float) -> np.ndarray:
+        """These cells' masses after `duration`, clipped so that no single cell decides the plan."""
+        rates, limit = self.rates[rows], np.log(_MOST_RATIO)
+        log_mass = min(duration, self.longest) * (rates - np.median(rates))
+        if (extreme := np.abs(log_mass) > limit).any() and self.asked:
+            warn(
+                f"The growth prior is clipped to {_MOST_RATIO} times above or below its median for "
+                f"{extreme.sum():,} cells: {examples(self.names[rows][extreme])}."
+            )
+        return np.exp(np.clip(log_mass, -limit, limit))
+
+
+def _organism(adata: AnnData, layer: str | None) -> str | None:
+    """The species whose lists the object holds, by the spelling of its genes; `None` if it holds too few of them."""
+    if not has_matrix(adata) or (matrix := Matrix.choose(adata, layer)).kind == "scaled":
+        return None
+    known = aliases(matrix.var)
+    spelt = set(np.concatenate(known))
+    organism = max(("human", "mouse"), key=lambda name: len(spelt.intersection(gene_sets(name)[0])))
+    shares = [(match_genes([np.array(names, dtype=object)], known) >= 0).mean() for names in gene_sets(organism)]
+    return organism if min(shares) >= _LEAST_SHARE_UNASKED else None
 
 
 def from_column(adata: AnnData, key: str) -> np.ndarray:
@@ -36,7 +97,7 @@ def from_column(adata: AnnData, key: str) -> np.ndarray:
 def gene_sets(organism: str) -> tuple[list[str], list[str]]:
     """The proliferation genes and the apoptosis genes of ``"human"`` or ``"mouse"``. The file credits their sources."""
     if organism not in ("human", "mouse"):
-        raise ValueError(f"growth_genes must be 'human', 'mouse' or two lists of genes, not {organism!r}.")
+        raise ValueError(f"growth_genes must be 'auto', 'human', 'mouse', None or two lists of genes, not {organism!r}.")
     lines = files(__package__).joinpath("growth_genes.gmt").read_text().splitlines()
     sets = {name: genes for name, _, *genes in (line.split("\t") for line in lines)}
     return sets[f"{organism}_proliferation"], sets[f"{organism}_apoptosis"]
@@ -44,6 +105,16 @@ def gene_sets(organism: str) -> tuple[list[str], list[str]]:
 
 def from_genes(adata: AnnData, genes: Any, layer: str | None) -> np.ndarray:
     """Log growth rates a day: a birth rate less a death rate, each logistic in a gene score, as in Waddington-OT."""
+    return _rates(gene_scores(adata, genes, layer))
+
+
+def _rates(scores: np.ndarray) -> np.ndarray:
+    # Both rates run from 0.3 to 1.7 a day; the centres and widths are those of moscot's version of the model.
+    return 1.4 * (expit((scores[:, 0] - 0.25) * 4 / 0.5) - expit((scores[:, 1] - 0.1) * 4 / 0.2))
+
+
+def gene_scores(adata: AnnData, genes: Any, layer: str | None) -> np.ndarray:
+    """Cells by proliferation and apoptosis: scanpy's gene score, with all genes of a similar level as the controls."""
     sets = gene_sets(genes) if isinstance(genes, str) else tuple(genes)
     if len(sets) != 2 or any(isinstance(names, str) for names in sets):
         raise ValueError("growth_genes must be 'human', 'mouse' or two lists: proliferation genes, apoptosis genes.")
@@ -58,9 +129,7 @@ def from_genes(adata: AnnData, genes: Any, layer: str | None) -> np.ndarray:
             for names, role in zip(sets, ("proliferation", "apoptosis"), strict=True)
         ]
     )
-    scores = Features.of(matrix).open(adata).apply(lambda chunk: normaliser(chunk) @ weights)[0]
-    # Both rates run from 0.3 to 1.7 a day; the centres and widths are those of moscot's version of the model.
-    return 1.4 * (expit((scores[:, 0] - 0.25) * 4 / 0.5) - expit((scores[:, 1] - 0.1) * 4 / 0.2))
+    return Features.of(matrix).open(adata).apply(lambda chunk: normaliser(chunk) @ weights)[0]
 
 
 def _contrast(names: list[str], role: str, matrix: Matrix, bins: np.ndarray) -> np.ndarray:
@@ -79,18 +148,6 @@ def _contrast(names: list[str], role: str, matrix: Matrix, bins: np.ndarray) -> 
     return np.where(member, 1, -(inside / np.maximum(outside, 1))[bins]) / len(found)
 
 
-def prior_masses(rates: np.ndarray, duration: float, names: pd.Index) -> np.ndarray:
-    """Each cell's mass after `duration`, clipped so that no single cell decides the plan."""
-    log_mass, limit = duration * (rates - np.median(rates)), np.log(_MOST_RATIO)
-    if (extreme := np.abs(log_mass) > limit).any():
-        warn(
-            f"The growth prior is clipped to {_MOST_RATIO} times above or below its median for "
-            f"{extreme.sum():,} cells: "
-            f"{examples(names[extreme])}."
-        )
-    return np.exp(np.clip(log_mass, -limit, limit))
-
-
 def population_ratios(sizes: Mapping[Any, float] | None, timeline: Timeline) -> np.ndarray:
     """The factor by which the whole population grows on each step; 1 where no sizes are known."""
     if sizes is None:
@@ -103,3 +160,17 @@ def population_ratios(sizes: Mapping[Any, float] | None, timeline: Timeline) -> 
             f"population_sizes needs a positive size for every time, but has none for {examples(timeline.labels[bad])}."
         )
     return known[1:] / known[:-1]
+
+
+def describe(source: str, settings: dict[str, Any]) -> str:
+    """Where growth came from, in words. `source` lists its origins."""
+    if source == "unknown":
+        return "unknown, as nothing in the data tells it from movement; all cells of a time point grow alike"
+    words = {
+        "genes": f"cell-cycle and apoptosis genes ({settings['growth_prior']})",
+        "clones": f"the clones in obs[{settings['lineage_key']!r}]",
+        "the user": f"the user's obs[{settings['growth_prior']!r}]",
+        "shares": "the shares of lineages and branches",
+    }
+    along = "; along a lineage it is unknown" * (source == "shares")
+    return f"{settings['growth']}, from {' and '.join(words[origin] for origin in source.split(', '))}{along}"

@@ -1,6 +1,6 @@
 """A time course as the core's problem: one leg for each pair of consecutive time points."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,17 @@ from scgenot.core.geodesic import neighbor_graph
 from scgenot.core.legs import Leg, Side
 from scgenot.core.options import Options
 from scgenot.pp.representations import Stored, find_obsm
-from scgenot.problems.temporal.growth import prior_masses
+from scgenot.problems.temporal.clones import LEAST_CLONES, Clones
+from scgenot.problems.temporal.growth import Prior
+from scgenot.problems.temporal.landscape import Landscape
 from scgenot.problems.temporal.times import Timeline
 
-_TAU = 0.98
-# A graph is a noisy ruler, so its plan needs more blur; and its far costs are lower, so its mass must yield sooner.
-_GEODESIC = {"epsilon": 0.03, "tau_a": 0.93}
+# A graph is a noisy ruler, so its plan needs more blur.
+_GEODESIC_BLUR = 0.03
+# In units of the default blur, a hundredth of the mean cost: the toll for changing lineage, and for a nat of surprise.
+_TOLL, _SURPRISE = 400, 6
+# Factors that scatter less than this are the chance of sampling.
+_LEAST_CHANGE = 0.03
 _ALPHA = 0.5
 _MOST_FOR_GEODESIC = 20_000
 _NEAR_HOPS, _NEAR_SHARE = 3, 0.9
@@ -51,20 +56,54 @@ def structure(adata: AnnData, spatial_key: str | None, lineage_key: str | None) 
     return (np.hstack(scaled) if parts else None), clones
 
 
-def build_legs(
-    cells: Side, members: list[np.ndarray], timeline: Timeline, rates: np.ndarray | None, names: pd.Index, graph: Any
-) -> list[Leg]:
-    """The legs between the cells `members` of each time. `rates` are prior log growth rates for all `cells`."""
-    sides, legs = [cells.take(rows) for rows in members], []
+@dataclass(frozen=True)
+class Step:
+    """One leg with its prior, the factors that keep its cells in their lineages, and where each came from.
+
+    `tolls` are the landscape's, and `surprise` is what clones add to them.
+    """
+
+    leg: Leg
+    factors: np.ndarray
+    tolls: np.ndarray
+    surprise: np.ndarray | None
+    origin: str | None
+
+    def weighted(self, estimate: bool) -> Leg:
+        """The leg to solve. To `estimate` is to change masses and charge tolls as the landscape says."""
+        source, tolls = self.leg.source, _TOLL * self.tolls * estimate
+        if self.surprise is not None:
+            tolls = tolls + _SURPRISE * self.surprise
+        if estimate and self.changes_mass:
+            source = replace(source, weights=source.masses * self.factors)
+        return replace(self.leg, source=source, tolls=tolls / np.float32(len(tolls)) if tolls.any() else None)
+
+    @property
+    def changes_mass(self) -> bool:
+        """Whether the shares of lineages or branches call for any growth."""
+        return bool(np.log(self.factors).std() > _LEAST_CHANGE)
+
+
+def build_steps(
+    cells: Side, members: list[np.ndarray], timeline: Timeline, prior: Prior | None, landscape: Landscape, graph: Any
+) -> list[Step]:
+    """The steps between the cells `members` of each time. Clones replace a prior that the user did not ask for."""
+    cells = replace(cells, clusters=landscape.codes)
+    sides, steps = [cells.take(rows) for rows in members], []
     for step, duration in enumerate(np.diff(timeline.values)):
-        rows, both = members[step], np.concatenate(members[step : step + 2])
-        source = replace(
-            sides[step], weights=None if rates is None else prior_masses(rates[rows], duration, names[rows])
-        )
+        (rows, later), (source, target) = members[step : step + 2], sides[step : step + 2]
+        clones = None if cells.labels is None else Clones.of(cells.labels[rows], cells.labels[later])
+        weights = surprise = origin = None
+        if clones is not None and clones.n_linked >= LEAST_CLONES:
+            weights, origin = clones.growth(landscape.codes[rows]), "clones"
+            surprise = clones.surprise(landscape.codes[rows], landscape.codes[later], landscape.tolls.shape[1])
+        if prior is not None and (prior.asked or weights is None):
+            weights, origin = prior.masses(rows, duration), prior.origin
+        source, both = replace(source, weights=weights), np.concatenate([rows, later])
         name = f"{timeline.labels[step]} to {timeline.labels[step + 1]}"
-        joint = None if graph is None else graph[both][:, both]
-        legs.append(Leg(source, sides[step + 1], step_context(step, len(timeline)), joint, name))
-    return legs
+        leg = Leg(source, target, step_context(step, len(timeline)), None if graph is None else graph[both][:, both], name)
+        steps.append(Step(leg, landscape.masses(rows, later, source.masses), landscape.tolls, surprise, origin))
+    return steps
 
 
 def complete(legs: list[Leg], options: dict[str, Any]) -> dict[str, Any]:
@@ -74,9 +113,7 @@ def complete(legs: list[Leg], options: dict[str, Any]) -> dict[str, Any]:
         raise ValueError(
             "alpha weighs positions or barcodes against expression. Give spatial_key or lineage_key, or no alpha."
         )
-    defaults = {"tau_a": _TAU} | (
-        {"alpha": _ALPHA, "source_cost": "sq_euclidean", "target_cost": "sq_euclidean"} if fused else {}
-    )
+    defaults: dict[str, Any] = {"alpha": _ALPHA, "source_cost": "sq_euclidean", "target_cost": "sq_euclidean"} if fused else {}
     if "cost" not in options and "preset" not in options:
         k = Options.parse(options).n_neighbors
         small = all(len(leg.source) + len(leg.target) <= _MOST_FOR_GEODESIC for leg in legs)
@@ -86,10 +123,8 @@ def complete(legs: list[Leg], options: dict[str, Any]) -> dict[str, Any]:
         logger.info(
             "Time points are joined by %s.", "the geodesic cost" if geodesic else f"squared distances: {reason}"
         )
-    if (defaults | options).get("cost") == "geodesic" and not fused and "scale_cost" not in options:
-        defaults |= _GEODESIC
-    if (defaults | options).get("cost") == "sq_euclidean" and not {"tau_a", "tau_b"} & set(options):
-        defaults["free_shift"] = True
+    if (defaults | options).get("cost") == "geodesic" and not fused and not {"scale_cost", "preset"} & set(options):
+        defaults["epsilon"] = _GEODESIC_BLUR
     return defaults | options
 
 

@@ -7,6 +7,7 @@ from anndata import AnnData
 
 from scgenot.problems.reference import column
 from scgenot.problems.summaries import Summary
+from scgenot.problems.temporal.choice import Choice
 from scgenot.problems.temporal.course import Course
 from scgenot.problems.temporal.times import Timeline
 
@@ -53,12 +54,12 @@ def journeys(
 
 
 def summarise(
-    course: Course, x: np.ndarray, trips: list[tuple[np.ndarray, int, int]], n_samples: int, rng: np.random.Generator
+    course: Course, choice: Choice, x: np.ndarray, trips: list[tuple[np.ndarray, int, int]], n_samples: int, rng: np.random.Generator
 ) -> Summary:
     """The slots of the cells on `trips`. Over several steps, the mean and the growth are averages over samples."""
     state = course.state
     summary = Summary(len(x), x.shape[1], state.label_names)
-    growth, rate = summary.columns["growth"], np.full(len(x), np.nan, np.float32)
+    growth, (rate, entropy) = summary.columns["growth"], np.full((2, len(x)), np.nan, np.float32)
     for rows, start, end in trips:
 
         def draw(part: np.ndarray, start: int = start, end: int = end) -> np.ndarray:
@@ -71,10 +72,11 @@ def summarise(
             for step, station in enumerate(stations[:-1], start + 1):
                 later *= course.growth(station.reshape(-1, x.shape[1]), step)
             growth[part] = course.growth(x[part], start) * later.reshape(len(part), -1).mean(axis=1)
+            entropy[part] = choice(stations[-1], end)
             return stations[-1]
 
         summary.add_samples(rows, draw, n_samples, state.variance, state.snapshots[end].labeller, origin=x)
         summary.columns["novelty"][rows] = state.snapshots[start].novelty(x[rows])
         rate[rows] = np.log(growth[rows]) / (state.timeline.values[end] - state.timeline.values[start])
-    summary.columns["growth_rate"] = rate
+    summary.columns |= {"growth_rate": rate, "fate_entropy": entropy}
     return summary

@@ -22,11 +22,15 @@ from scgenot.pp.expression import Decoder, require_decoder
 from scgenot.pp.matrix import require_cells
 from scgenot.problems import slots
 from scgenot.problems.base import Problem
+from scgenot.problems.comparable import Checks
 from scgenot.problems.reference import Labeller, Novelty, check_sizes, column, read_labels, total_variance
+from scgenot.problems.shares import Composition, estimates
 from scgenot.problems.slots import Slots
-from scgenot.problems.temporal import groups, growth, legs
+from scgenot.problems.temporal import groups, growth, legs, roots, verdict
+from scgenot.problems.temporal.choice import Choice
 from scgenot.problems.temporal.course import Course, Snapshot, TemporalState
 from scgenot.problems.temporal.drivers import correlate
+from scgenot.problems.temporal.landscape import Landscape
 from scgenot.problems.temporal.prediction import journeys, summarise
 from scgenot.problems.temporal.times import Timeline
 from scgenot.problems.temporal.transitions import Transitions
@@ -60,11 +64,12 @@ class TemporalProblem(Problem):
         use_rep: Any = "auto",
         label_key: str | None = None,
         growth_key: str | None = None,
-        growth_genes: str | tuple[Sequence[str], Sequence[str]] | None = None,
+        growth_genes: str | tuple[Sequence[str], Sequence[str]] | None = "auto",
         population_sizes: Mapping[Any, float] | None = None,
         spatial_key: str | None = None,
         lineage_key: str | None = None,
         graph_key: str | None = None,
+        root: Any = None,
         n_comps: int = 30,
         layer: str | None = None,
         vae_epochs: int | None = None,
@@ -82,27 +87,29 @@ class TemporalProblem(Problem):
         growth_key
             A column of prior growth: the factor by which each cell multiplies in a unit of time.
         growth_genes
-            Prior growth from gene scores: ``"human"``, ``"mouse"``, or lists of proliferation and of apoptosis genes.
+            Prior growth from gene scores: ``"human"``, ``"mouse"``, lists of proliferation and of apoptosis genes,
+            or `None` for none. ``"auto"`` uses our lists if half of each is there, unless clones or a column say more.
         population_sizes
             The size of the whole population at each time. Without it, growth is relative to the mean of a time point.
         spatial_key
             Positions in ``.obsm``, whose distances within each time point the plan keeps.
         lineage_key
-            Barcodes in ``.obsm``, cells by sites, whose distances the plan keeps; or a column of clones in ``.obs``.
+            Barcodes in ``.obsm``, cells by sites, whose distances the plan keeps; or a column of clones in ``.obs``,
+            whose expansion and fates are learnt as functions of a cell's state.
         graph_key
             Connectivities in ``.obsp``, along which the geodesic cost is measured.
+        root
+            Where development starts: one or more labels of `label_key`, ``{column: labels}``, names of cells, or a mask
+            of cells. By default it is inferred, for each lineage.
         """
         adata = self._require_training_cells(self.adata, "prepare")
         timeline = Timeline.fit(column(adata, time_key, "time_key"), time_key)
         check_rep(adata, use_rep, "adata", "use_rep")
         labels = None if label_key is None else read_labels(adata, label_key)
-        if growth_key is not None and growth_genes is not None:
-            raise ValueError("Give one growth prior: growth_key or growth_genes.")
         if graph_key is not None and graph_key not in adata.obsp:
             raise not_found("The graph_key", graph_key, "adata.obsp", adata.obsp)
-        rates = None if growth_key is None else growth.from_column(adata, growth_key)
-        if growth_genes is not None:
-            rates = growth.from_genes(adata, growth_genes, layer) * timeline.days_a_unit
+        start = None if root is None else roots.find(adata, root, label_key)
+        prior = growth.Prior.find(adata, growth_key, growth_genes, layer, timeline)
         ratios = growth.population_ratios(population_sizes, timeline)
         shape, clones = legs.structure(adata, spatial_key, lineage_key)
         rep = fit_representation(adata, use_rep, n_comps=n_comps, layer=layer, vae_epochs=vae_epochs)
@@ -111,9 +118,10 @@ class TemporalProblem(Problem):
         members = [np.flatnonzero(times == time) for time in range(len(timeline))]
         check_sizes({f"time {label}": len(rows) for label, rows in zip(timeline.labels, members, strict=True)})
         graph = None if graph_key is None else sparse.csr_array(adata.obsp[graph_key])
-        self._legs = legs.build_legs(
-            Side(x, None, shape, labels=clones), members, timeline, rates, adata.obs_names, graph
-        )
+        landscape = Landscape.fit(x, members, start)
+        self._steps = legs.build_steps(Side(x, None, shape, labels=clones), members, timeline, prior, landscape, graph)
+        self._scores = None if prior is None else prior.scores
+        self._verdict = verdict.judge(Checks.of(adata, layer, rep, x), members, timeline, shape is None and clones is None)
         snapshots = []
         for rows in members:
             labeller = None if labels is None or (labels.codes[rows] < 0).all() else Labeller.fit(x[rows], labels[rows])
@@ -122,7 +130,6 @@ class TemporalProblem(Problem):
         names = None if labels is None else labels.categories.to_numpy(dtype=str)
         decoder, variance = Decoder.fit(adata, x, rep, layer), total_variance(x[times > 0])
         self._state = TemporalState(rep, decoder, timeline, snapshots, names, ratios, variance)
-        prior = growth_key or (growth_genes if growth_genes is None or isinstance(growth_genes, str) else "own genes")
         return self._prepared_with(
             time_key=time_key,
             times=timeline.labels.tolist(),
@@ -130,11 +137,29 @@ class TemporalProblem(Problem):
             time_unit=timeline.unit or "unit",
             use_rep=rep.name,
             label_key=label_key,
-            growth_prior=prior,
+            growth_prior=None if prior is None else prior.setting,
+            root_taken=roots.describe(landscape.roots, start, labels, adata.obs_names, x),
             growth="relative" if population_sizes is None else "absolute",
             spatial_key=spatial_key,
             lineage_key=lineage_key,
         )
+
+    def solve(self, *, composition: Composition = "auto", rng: Seed = 0, **options: Any) -> Self:
+        """Fit the model, and return the problem. Nothing is written. `options` are those of :class:`scgenot.GENOT`.
+
+        With the `composition` ``"estimate"``, mass changes where cells would otherwise have to leave their lineage or
+        go back along it. With ``"same"`` only a prior changes it. ``"auto"`` estimates, unless you give ``tau_a``, a
+        ``tau_b`` below 1 or a preset.
+        """
+        estimate = estimates(composition, options, "tau_a")
+        self._require_prepared()
+        self._require_training_cells(self.adata, "solve")
+        own = [step.weighted(estimate) for step in self._steps]
+        model = GENOT(**legs.complete(own, options)).fit_legs(own, rng=rng)
+        origins = [step.origin for step in self._steps if step.origin is not None]
+        origins += ["shares"] * (model.options.tau_a < 1 or (estimate and any(step.changes_mass for step in self._steps)))
+        source = {"growth_source": ", ".join(dict.fromkeys(origins)) or "unknown"}
+        return self._solved_with(model, self._verdict | source, estimate)
 
     def sample(
         self, adata: AnnData | None = None, *, n_samples: int = 1, rng: Seed = 0, source: Any = None, target: Any = None
@@ -171,15 +196,21 @@ class TemporalProblem(Problem):
     ) -> None:
         """Write each cell's descendants at the next time point, or at `target`.
 
-        It writes the slots that :meth:`TranslationProblem.predict` lists, and ``.obs["genot_growth_rate"]``: the
-        logarithm of ``genot_growth`` for a unit of time. Cos-var is of displacements. A `source` selects the cells of
-        that time, or says that all cells are from it if none has it. Cells that have no descendants, such as those of
-        the last time point, get NaN and no label.
+        It writes the slots that :meth:`TranslationProblem.predict` lists; ``.obs["genot_growth_rate"]``, the logarithm
+        of ``genot_growth`` for a unit of time; ``["genot_fate_entropy"]``, how open the cell's final fate is; and for
+        training cells with a prior from genes, ``["genot_proliferation"]`` and ``["genot_apoptosis"]``. Cos-var is of
+        displacements. A `source` selects the cells of that time, or says that all cells are from it if none has it.
+        Cells that have no descendants, such as those of the last time point, get NaN and no label.
         """
         course, cells, _ = self._course(), self._cells(adata, self.adata), Keys(key_added)
         trips = journeys(course.state.timeline, cells, source, target, select=True)
         x, empty = course.state.rep.embed(cells)
-        summary = summarise(course, x, trips, as_count(n_samples, "n_samples", least=2), as_generator(rng))
+        n_samples, generator = as_count(n_samples, "n_samples", least=2), as_generator(rng)
+        if "choice" not in self._cache:
+            self._cache["choice"] = Choice.fit(course)
+        summary = summarise(course, self._cache["choice"], x, trips, n_samples, generator)
+        if cells is self.adata and self._scores is not None:
+            summary.columns |= {"proliferation": self._scores[:, 0], "apoptosis": self._scores[:, 1]}
         if n_left := int(np.isnan(summary.mean[:, 0]).sum()):
             logger.info("%s cells have no later time point to go to, so their slots are NaN.", f"{n_left:,}")
         asked = {name: str(time) for name, time in (("source", source), ("target", target)) if time is not None}
@@ -478,20 +509,21 @@ class TemporalProblem(Problem):
     def _check_prediction(self, options: dict[str, Any]) -> None:
         journeys(self._state.timeline, self.adata, options.get("source"), options.get("target"), select=True)
 
-    def _fit(self, options: dict[str, Any], rng: Seed) -> GENOT:
-        self._require_training_cells(self.adata, "solve")
-        return GENOT(**legs.complete(self._legs, options)).fit_legs(self._legs, rng=rng)
-
     def _describe(self) -> dict[str, str]:
         state = self._state
         sizes = [
             f"{label} ({one.n_cells:,})" for label, one in zip(state.timeline.labels, state.snapshots, strict=True)
         ]
-        return {
+        lines = {
             "cells": f"{sum(one.n_cells for one in state.snapshots):,} cells, {state.rep.describe()}",
             "times": ", ".join(sizes if len(sizes) <= 8 else [*sizes[:5], f"{len(sizes) - 6} more", sizes[-1]]),
             "growth": f"{self._settings['growth']}, prior: {self._settings['growth_prior'] or 'none'}",
         }
+        if "growth_source" in self._findings:
+            lines["growth"] = growth.describe(self._findings["growth_source"], self._settings)
+        if self._settings.get("composition") == "estimate":
+            lines["root"] = self._settings["root_taken"]
+        return lines
 
     def _course(self) -> Course:
         return Course(self._solved(), self._state)
@@ -515,7 +547,7 @@ class TemporalProblem(Problem):
         times = course.state.timeline.positions(column(cells, course.state.timeline.key, "time_key"))
         members = [np.flatnonzero(times == time) for time in range(len(course.state.timeline))]
         return cells, Transitions(
-            course, self.transform(cells), members, int(as_generator(rng).integers(2**31)), self._cache
+            course, self.transform(cells), members, int(as_generator(rng).integers(2**31)), self._cache.setdefault("steps", {})
         )
 
     def _move(self, forward: bool, times: tuple, data: Any, subset: Any, adata: Any, rng: Seed, *settings: Any) -> Any:

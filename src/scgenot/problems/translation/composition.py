@@ -6,7 +6,7 @@ population that is rare on one side gets a cluster only on the other.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,8 @@ class Common:
     source: np.ndarray
     target: np.ndarray
     centred: bool
+    #: For a joint embedding, what is left of the difference between the assays.
+    offset: np.ndarray | None = None
 
     @property
     def by_angle(self) -> bool:
@@ -52,6 +54,8 @@ class Common:
         target = self.target
         if self.centred and weights is not None:
             target = target - np.average(target, axis=0, weights=weights).astype(np.float32) + self.source.mean(axis=0)
+        elif self.offset is not None and weights is not None:
+            target = target + self.offset
         return (unit_rows(self.source), unit_rows(target)) if self.by_angle else (self.source, target)
 
 
@@ -92,6 +96,8 @@ class Populations:
             size = max(1, min(k, most, len(rows) // 10))
             self.clusters.append([refine(white[rows], partition(shape, size, rng)) for _ in range(_CLUSTERINGS)])
         self.matches: list[Match] = []
+        if not common.centred:
+            self.common = replace(common, offset=self._offset())
 
     def mirror_margin(self) -> float:
         """How much better the clusters of the two sides meet than they would if the link had the other sign.
@@ -179,6 +185,15 @@ class Populations:
             np.sum([m.source(self.white[0]) @ part[: len(m.source.intercept)] for m, part in pairs], axis=0),
             np.sum([m.target(self.white[1]) @ part for m, part in pairs], axis=0),
         )
+
+    def _offset(self) -> np.ndarray:
+        """None, or the difference of the means: whichever lays the clusters of a joint embedding clearly closer."""
+        placed = [points[rows] for points, rows in zip(self.common.place(), self.rows, strict=True)]
+        members = [self._members(own[0], side) for side, own in enumerate(self.clusters)]
+        left, right = (own.T @ points / (own.sum(axis=0)[:, None] + 1e-6) for own, points in zip(members, placed, strict=True))
+        offsets = np.outer([0, 1], placed[0].mean(axis=0) - placed[1].mean(axis=0)).astype(np.float32)
+        gaps = [members[0].mean(axis=0) @ sq_euclidean(left, right + offset).min(axis=1) for offset in offsets]
+        return offsets[int(gaps[1] < 0.7 * gaps[0])]
 
     def _meetings(self, weights: np.ndarray | None) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
         """For each pair of clusterings, the memberships, and the cosines between the clusters in the shared space."""

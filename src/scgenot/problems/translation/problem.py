@@ -11,7 +11,6 @@ from scgenot._checks import Seed, as_count, as_generator
 from scgenot._keys import Keys, storable_name
 from scgenot._messages import warn
 from scgenot._text import PathLike
-from scgenot.core.diagnostics import announce
 from scgenot.core.model import GENOT
 from scgenot.metrics.baselines import barycentric_projection, independent_baseline
 from scgenot.metrics.labels import label_accuracy
@@ -182,12 +181,10 @@ class TranslationProblem(Problem):
             checks["unmatched"] = float(1 - state.counterparts(leg.source.points).mean())
         skewed = any(shares.differs.any() for shares in state.shares.values())
         findings = verdict.judge(checks, model.diagnostics, skewed and not estimate and model.options.balanced)
-        announce(findings.get("warnings", []))
+        self._solved_with(model, findings, estimate)
         if state.labeller is not None:
             labeller = state.labeller.smoothed(state.shares["label"].values[0] if estimate else None)
             self._state = replace(state, labeller=labeller)
-        self._settings["composition"] = "estimate" if estimate else "same"
-        self.model, self._findings = model, findings
         return self
 
     def composition(self, by: str | None = None, *, level: float = 0.9, key_added: str | None = None) -> pd.DataFrame:
@@ -365,17 +362,13 @@ class TranslationProblem(Problem):
         return self._state
 
     def _describe(self) -> dict[str, str]:
-        trusted = self._findings.get("verdict") != "untrusted"
-        text = (
-            self._findings.get("verdict_text") if trusted else "This translation cannot be trusted; see the warnings."
-        )
         lines = dict(self._state.lines)
         if shares := self._state.shares:
             changes = shares.get("label", shares["cluster"]).describe(_SIDES)
             used = {"estimate": "; the fit allows for that", "same": "; the fit does NOT use this estimate"}
             ending = used.get(self._settings.get("composition", ""), "")
             lines["composition"] = f"the sides differ: {changes}{ending}" if changes else "no clear change of shares"
-        return lines | ({"verdict": text} if text else {})
+        return lines
 
     def _training_cells(self) -> AnnData | None:
         return self.source

@@ -1,0 +1,80 @@
+"""How much of the difference between two samples comes from their depth, or from features that one of them lacks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from scgenot.pp.matrix import Matrix
+from scgenot.pp.normalise import Normaliser, column_moments, depths, scale_rows
+
+# A feature is missing from a sample that has none of it, where the other sample's rate would give this many cells.
+_EXPECTED_CELLS = 10
+# The mean profiles of a small panel may differ in everything for good reasons.
+_LEAST_FOR_PROFILE = 200
+
+
+@dataclass(frozen=True)
+class Technical:
+    """What the features say of two samples.
+
+    `profile` is the correlation of their mean expression, if they hold many genes. `depth` and `missing` are the shares
+    of the squared difference between the means that go if the deeper is thinned to the other's depth, and if features
+    that one lacks are left out; both are 0 if the difference is within chance.
+    """
+
+    profile: float | None
+    depth: float
+    missing: float
+    depth_ratio: float
+    n_missing: int
+
+    @classmethod
+    def of(cls, matrix: Matrix, modality: str, first: np.ndarray, second: np.ndarray) -> "Technical":
+        """Compare two sets of rows of a matrix without negative values."""
+        sides = [matrix.read(np.sort(rows)) for rows in (first, second)]
+        centres, whole, noise = _difference(sides, matrix.kind, modality)
+        real = whole > noise
+        rates = [np.bincount(side.indices, minlength=side.shape[1]) / side.shape[0] for side in sides]
+        lacking = np.any([(rates[k] == 0) & (rates[1 - k] * sides[k].shape[0] >= _EXPECTED_CELLS) for k in (0, 1)], axis=0)
+        missing = float(lacking.all())
+        if real and 0 < lacking.mean() < 1:
+            missing = 1 - _difference([side[:, ~lacking] for side in sides], matrix.kind, modality)[1] / whole
+        counts, depth, ratio = [_as_counts(side, matrix.kind) for side in sides], 0.0, 1.0
+        if counts[0] is not None and counts[1] is not None:
+            depth, ratio = _by_depth([counts[0], counts[1]], modality)
+        shown = [own[~lacking] for own in centres]
+        varied = modality == "genes" and len(shown[0]) >= _LEAST_FOR_PROFILE and min(own.std() for own in shown) > 0
+        return cls(float(np.corrcoef(*shown)[0, 1]) if varied else None, depth * real, missing, ratio, int(lacking.sum()))
+
+
+def _difference(sides: list[sparse.csr_array], kind: str, modality: str) -> tuple[list[np.ndarray], float, float]:
+    """The normalised means, their squared distance without what sampling adds to it, and what sampling adds."""
+    normaliser = Normaliser.fit(sparse.vstack(sides, format="csr"), kind, modality)
+    centres, variances = zip(*(column_moments(normaliser(side)) for side in sides), strict=True)
+    noise = float(sum(own.sum() / side.shape[0] for own, side in zip(variances, sides, strict=True)))
+    return list(centres), max(float(((centres[0] - centres[1]) ** 2).sum()) - noise, 0.0), noise
+
+
+def _as_counts(values: sparse.csr_array, kind: str) -> sparse.csr_array | None:
+    """The counts behind the values, if they are whole multiples of each cell's least value, once the logarithm is gone."""
+    if kind == "counts":
+        return values
+    values = values[np.diff(values.indptr) > 0]
+    if values.nnz == 0:
+        return None
+    values = values.expm1() if kind == "log" else values
+    values = scale_rows(values, 1 / np.minimum.reduceat(values.data, values.indptr[:-1]))
+    return values.rint() if (np.abs(values.data - values.data.round()) < 0.02).mean() > 0.95 else None
+
+
+def _by_depth(counts: list[sparse.csr_array], modality: str) -> tuple[float, float]:
+    """The share of the difference that depth explains, and the ratio of the median depths."""
+    levels, rng = [float(np.median(depths(side))) for side in counts], np.random.default_rng(0)
+    thinned = [side.copy() for side in counts]
+    for side, level in zip(thinned, levels, strict=True):
+        side.data = rng.binomial(side.data.astype(np.int64), min(levels) / level).astype(np.float32)
+        side.eliminate_zeros()
+    # Thinning also changes the scale of the values, so each difference is taken against its own noise.
+    before, after = (size / (noise or 1.0) for _, size, noise in (_difference(own, "counts", modality) for own in (counts, thinned)))
+    return 1 - after / before if before else 0.0, max(levels) / min(levels)

@@ -1,0 +1,142 @@
+"""A map of a time course: clusters of all its cells, the lineages that they form, and the way that cells develop.
+
+Along a lineage, movement and growth explain the same change, and snapshots cannot choose. But no cell goes back to a
+fork and down a sister branch, or jumps to an unrelated lineage. So moves away from a root are free, the others pay a
+toll, and mass changes only where a balanced plan would have to pay.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.special import logsumexp
+
+from scgenot.core.costs import euclidean
+from scgenot.core.mixture import survey
+from scgenot.core.neighbors import closest, nearest
+from scgenot.core.strata import cluster
+
+_CLUSTERINGS = 6
+_SURVEYED, _LEAST_A_TIME = 7500, 300
+_MOST_CLUSTERS, _CELLS_A_CLUSTER = 64, 40
+_NEIGHBOURS = 15
+# Two clusters are of one lineage if this many of their cells are mutual neighbours. Doublets give fewer.
+_LEAST_LINKS = 5
+# Clusters are coarse, so a move that seems to go back by this share of a hop is free.
+_FORGIVEN = 0.33
+# The price of changing a cluster's mass, and the blur, in units of the toll for changing lineage.
+_STIFFNESS, _BLUR = 0.03, 0.003
+# The least change would starve a shrinking branch of all newcomers. So it shrinks by this further power.
+_INFLOW = 0.5
+_LEAST_MASS, _LEAST_OVERLAP = 0.05, 0.3
+
+
+@dataclass(frozen=True)
+class Landscape:
+    """Several clusterings, whose results are averaged.
+
+    `codes` is cells by clusterings, and `tolls` clusterings by clusters by clusters: 0 for a move down a lineage, and
+    1 for one into another lineage. `roots` lists, for the first clustering, the cells at which each lineage begins.
+    """
+
+    codes: np.ndarray
+    tolls: np.ndarray
+    roots: list[np.ndarray]
+
+    @classmethod
+    def fit(cls, x: np.ndarray, members: list[np.ndarray], root: np.ndarray | None) -> "Landscape":
+        """Map the cells `members` of each time. `root` marks cells at which development is known to start."""
+        rng, size = np.random.default_rng(0), max(_LEAST_A_TIME, _SURVEYED // len(members))
+        parts = [rows[survey(x[rows], size, rng)] for rows in members]
+        rows, times = np.concatenate(parts), np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+        links, k = _links(x[rows], times), int(np.clip(len(rows) // _CELLS_A_CLUSTER, 2, _MOST_CLUSTERS))
+        codes, tolls, roots = np.zeros((len(x), _CLUSTERINGS), np.int16), np.ones((_CLUSTERINGS, k, k), np.float32), []
+        for index in range(_CLUSTERINGS):
+            centres, labels = cluster(x[rows], k, rng)
+            centres = centres[np.bincount(labels) >= min(_CELLS_A_CLUSTER // 4, np.bincount(labels).max())]
+            codes[:, index] = own = closest(x, centres)
+            member = sparse.csr_array((np.ones(len(rows)), (own[rows], np.arange(len(rows)))), (len(centres), len(rows)))
+            shares = np.array([np.bincount(own[one], minlength=len(centres)) / len(one) for one in members])
+            known = np.bincount(own[np.zeros(len(x), bool) if root is None else root], minlength=len(centres))
+            found, starts = _tolls(centres, (member @ links @ member.T).toarray(), shares, known)
+            tolls[index, : len(centres), : len(centres)] = found
+            roots = roots or [np.flatnonzero(own == start) for start in starts]
+        return cls(codes, tolls, roots)
+
+    def masses(self, source: np.ndarray, target: np.ndarray, prior: np.ndarray) -> np.ndarray:
+        """The factors by which the masses `prior` of the cells `source` must change for them to reach `target`."""
+        factors = []
+        for codes, tolls in zip(self.codes.T, self.tolls, strict=True):
+            a, b = np.bincount(codes[source], prior, len(tolls)), np.bincount(codes[target], minlength=len(tolls))
+            factor = np.ones(len(tolls))
+            factor[a > 0] = _relax(tolls[a > 0][:, b > 0], a[a > 0] / a.sum(), b[b > 0] / b.sum())
+            lineage = csgraph.connected_components(tolls < 1)[1]
+            mean = (np.bincount(lineage, a * factor) / np.maximum(np.bincount(lineage, a), 1e-30) + 1e-30)[lineage]
+            factor *= np.minimum(factor / mean, 1) ** _INFLOW
+            factor *= mean * (np.bincount(lineage, a) / np.maximum(np.bincount(lineage, a * factor), 1e-30))[lineage]
+            factors.append(factor[codes[source]])
+        return np.maximum(np.mean(factors, axis=0), _LEAST_MASS)
+
+
+def _links(points: np.ndarray, times: np.ndarray) -> sparse.csr_array:
+    """Mutual neighbours among all cells, and between consecutive times that do not meet, once their shift is gone."""
+
+    def near(rows: np.ndarray, columns: np.ndarray, x: np.ndarray, y: np.ndarray) -> sparse.csr_array:
+        found = nearest(x, y, _NEIGHBOURS)[0]
+        edges = np.repeat(rows, found.shape[1]), columns[found].ravel()
+        return sparse.csr_array((np.ones(found.size), edges), (len(points),) * 2)
+
+    everyone = np.arange(len(points))
+    links = near(everyone, everyone, points, points)
+    links = links.minimum(links.T)
+    for time in range(times.max()):
+        early, late = everyone[times == time], everyone[times == time + 1]
+        x, y = points[early], points[late]
+        if (links[early][:, late].sum(axis=1) > 0).mean() < 0.1:
+            x, y = x - x.mean(axis=0), y - y.mean(axis=0)
+        across = near(early, late, x, y).minimum(near(late, early, y, x).T)
+        links = links.maximum(across + across.T)
+    return links
+
+
+def _tolls(
+    centres: np.ndarray, links: np.ndarray, shares: np.ndarray, known: np.ndarray
+) -> tuple[np.ndarray, list[int]]:
+    """The tolls between clusters, and each lineage's root. `shares` is times by clusters; `known` counts root cells."""
+    np.fill_diagonal(links, 0)
+    straight, lineage = euclidean(centres, centres), csgraph.connected_components(links >= _LEAST_LINKS)[1]
+    tolls, roots = np.ones(links.shape), []
+    for inside in (np.flatnonzero(lineage == one) for one in np.argsort(-np.bincount(lineage, shares[0]))):
+        block = np.ix_(inside, inside)
+        own, strong = shares[:, inside], links[block] >= _LEAST_LINKS
+        if len(inside) == 1 or not own[:-1].any():
+            tolls[block] = 0
+            continue
+        # A thin link is long, since a few stray cells may join branches that no cell crosses between.
+        lengths = (straight[block] + 1e-9) * (1 + 2 * np.median(links[block][strong]) / np.maximum(links[block], 1))
+        distances = csgraph.shortest_path(lengths * strong, directed=False)
+        hop = np.median(np.where(strong, lengths, np.inf).min(axis=1))
+        first = int(own.any(axis=1).argmax())
+        early, later = (part / (part.sum() or 1.0) for part in (own[first], own[first + 1 :].sum(axis=0)))
+        # Seen from the root, the first sample lies near and the later ones far. As a ratio, that cannot mistake the
+        # tip of a branch that was sampled less for the root.
+        advance = (distances @ later + hop) / (distances @ early + hop)
+        root = int(np.argmin(distances @ known[inside]) if known[inside].any() else np.argmax(advance))
+        maturity = distances[root]
+        back = (distances - (maturity - maturity[:, None])) / 2
+        # Where the samples hardly meet, nothing shows how cells get from one to the other, and no move is charged.
+        seen = min(1.0, np.minimum(early, later).sum() / _LEAST_OVERLAP) ** 2
+        tolls[block] = seen * np.clip((back - _FORGIVEN * hop) / (early @ maturity + hop), 0, 1)
+        roots += [inside[root]] * bool(own[0].sum() >= 0.05)
+    return tolls, roots
+
+
+def _relax(tolls: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The factors on `a` of the plan that delivers `b` at the least toll, when mass may change at a price."""
+    f, tau = np.zeros(len(a)), _STIFFNESS / (_STIFFNESS + _BLUR)
+    for _ in range(200):
+        g = -_BLUR * logsumexp((f[:, None] - tolls) / _BLUR + np.log(a)[:, None], axis=0)
+        f = -tau * _BLUR * logsumexp((g - tolls) / _BLUR + np.log(b), axis=1)
+    factors = np.exp(-(f - f.min()) / _STIFFNESS)
+    return factors / (a @ factors)

@@ -1,0 +1,169 @@
+"""Samples whose cell types are not in the same shares."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from anndata import AnnData
+
+import scgenot as sg
+from scgenot.problems.reference import Labeller
+from scgenot.problems.translation.composition import Common, Populations
+from tests.helpers import blobs, round_trip
+
+
+def cut(cells, hit, keep_every):
+    hit = np.asarray(hit)
+    return cells[~hit | (np.cumsum(hit) % keep_every == 0)].copy()
+
+
+def right(cells):
+    return cells.obs["genot_label"].astype(str) == cells.obs["cell_type"].astype(str)
+
+
+@pytest.fixture(scope="module")
+def _larger():
+    atac, rna, genes = sg.datasets.simulate_multiome(2000, n_genes=200)
+    return (*sg.datasets.unpaired_split(atac, rna, 600)[:3], genes)
+
+
+@pytest.fixture
+def larger(_larger):
+    return [part.copy() for part in _larger]
+
+
+def test_a_type_that_is_rare_in_the_target_keeps_its_cells(larger, tmp_path):
+    atac, rna, new, genes = larger
+    rna = cut(rna, rna.obs["cell_type"] == "Progenitor", 5)
+    problem, own = sg.tl.translate(atac, rna, genes=genes, label_key="cell_type"), new.obs["cell_type"] == "Progenitor"
+    problem.predict(new)
+    assert right(new)[own].mean() > 0.9
+    assert new.obs["genot_confidence"].mean() == pytest.approx(right(new).mean(), abs=0.1)
+    assert "the sides differ: Progenitor is" in repr(problem) and problem.diagnostics["verdict"] != "untrusted"
+
+    table = problem.composition()
+    true = atac.obs["cell_type"].value_counts(normalize=True)[table.index]
+    assert true.between(table["source_lower"], table["source_upper"]).all()
+    assert table.index[table["differs"]].tolist() == ["Progenitor"]
+    np.testing.assert_allclose(table["target"], rna.obs["cell_type"].value_counts(normalize=True)[table.index])
+    rna.obs["copy"] = rna.obs["cell_type"]
+    pd.testing.assert_frame_equal(problem.composition("copy"), table)
+    clusters = problem.composition("cluster", key_added="genot")
+    np.testing.assert_allclose(clusters["target"], rna.obs["genot_cluster"].value_counts(normalize=True)[clusters.index])
+    drawn = sg.pl.composition(round_trip(new, tmp_path))
+    assert [name.get_text() for name in drawn.get_yticklabels() if name.get_fontweight() == "bold"] == ["Progenitor"]
+    problem.save(tmp_path / "model")
+    pd.testing.assert_frame_equal(sg.load(tmp_path / "model").composition(), table)
+
+    problem.solve(composition="same").predict(new)
+    assert right(new)[own].mean() < 0.6 and problem.diagnostics["verdict"] != "trusted"
+
+
+def test_equal_shares_are_not_called_different(translation):
+    assert not translation.composition()["differs"].any() and "differ" not in repr(translation)
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [({}, True), ({"tau_a": 1}, True), ({"tau_a": 0.7}, False), ({"tau_b": 1}, False), ({"preset": "paper"}, False)],
+)
+def test_a_given_tau_takes_the_place_of_the_estimate(options, expected):
+    from scgenot.problems.shares import estimates
+
+    assert estimates("auto", options, "tau_b") is expected
+    assert estimates("estimate", options, "tau_b") and not estimates("same", options, "tau_b")
+
+
+def test_an_unknown_composition_is_refused_before_any_work(multiome, monkeypatch):
+    monkeypatch.delattr("scgenot.problems.translation.problem.fit_representation")
+    with pytest.raises(ValueError, match="'auto', 'estimate' or 'same'"):
+        sg.tl.translate(*multiome[:2], composition="equal")
+
+
+@pytest.mark.filterwarnings("ignore:.*be trusted")
+@pytest.mark.parametrize("kinds", [["Neuron A", "Neuron B"], ["Progenitor"]])
+def test_a_sorted_source_is_not_trusted(kinds, larger):
+    atac, rna, _, genes = larger
+    problem = sg.tl.translate(atac[atac.obs["cell_type"].isin(kinds)].copy(), rna, genes=genes)
+    assert problem.diagnostics["verdict"] == "untrusted"
+    assert "keep only those cell types in the target" in problem.diagnostics["warnings"][-1]
+
+
+def test_a_link_of_the_other_sign_is_found_and_used(larger):
+    atac, rna, new, genes = larger
+    methylation, new = (sg.pp.gene_activity(cells, genes) for cells in (atac, new))
+    for cells in (methylation, new):
+        counts = cells.X.toarray()
+        cells.X = 0.9 / (1 + 100 * counts / counts.sum(axis=1, keepdims=True))
+    problem = sg.tl.translate(methylation, rna, label_key="cell_type")
+    problem.predict(new)
+    assert problem.diagnostics["link_sign"] == -1 and "inversely related" in repr(problem)
+    assert right(new).mean() > 0.7
+
+
+def test_cells_without_their_like_in_the_target_are_not_labelled_with_confidence(larger):
+    atac, rna, new, genes = larger
+    problem = sg.tl.translate(atac, rna[rna.obs["cell_type"] != "Astrocyte"].copy(), genes=genes, label_key="cell_type")
+    problem.predict(new)
+    confidence = new.obs["genot_confidence"].groupby(new.obs["cell_type"] == "Astrocyte").mean()
+    assert confidence[True] < 0.5 < 0.75 < confidence[False]
+    assert "resembles nothing in the target" in problem.diagnostics["verdict_text"]
+
+
+def test_every_cell_of_a_large_sample_gets_its_weight(rng):
+    centres = 2 * rng.normal(size=(3, 8))
+    (x, _), (y, kinds) = blobs(centres, [30_000, 10_000, 10_000], rng), blobs(centres, [6000, 24_000, 30_000], rng)
+    x, y = x.astype("float32"), y.astype("float32")
+    populations = Populations(x, y, Common(x - x.mean(axis=0), y - y.mean(axis=0), centred=True))
+    populations.match()
+    np.testing.assert_allclose(np.bincount(kinds, populations.weights()) / len(y), [0.6, 0.2, 0.2], atol=0.02)
+
+
+def test_labels_that_no_gaussian_describes_go_by_the_nearest_cell(rng):
+    points, blob = blobs([[0, 0], [3, 3], [0, 3], [3, 0]], 100, rng)
+    labeller = Labeller.fit(points.astype("float32"), pd.Categorical(np.where(blob < 2, "a", "b"))).smoothed()
+    assert labeller(np.float32([[[0, 0]], [[3, 3]], [[3, 0]]])).argmax(axis=1).tolist() == [0, 0, 1]
+
+
+@pytest.mark.parametrize("left", [0, 30, 600])
+def test_a_population_that_is_gone_depleted_or_expanded_keeps_its_identity(left, rng):
+    centres = np.array([[0.0, 0, 0], [3, 0, 0], [6, 0, 0]])
+    sizes = np.array([150, left, 150])
+    (x, before), (y, after) = blobs(centres, 150, rng), blobs(centres + np.array([0, 1.5, 0]), sizes, rng)
+    obs = {"drug": np.repeat(["ctl", "d"], [len(x), len(y)]), "cell_type": np.concatenate([before, after])}
+    cells = AnnData(np.vstack([x, y]).astype("float32"), obs=pd.DataFrame(obs).rename(index=str))
+    problem, new = sg.tl.perturb(cells, "drug", "ctl", label_key="cell_type"), AnnData(blobs(centres, 40, rng)[0])
+    problem.predict(new)
+    kinds, true = np.repeat([0, 1, 2], 40), 3 * sizes / sizes.sum()
+    np.testing.assert_allclose(pd.DataFrame(new.obsm["X_genot"] - new.X).groupby(kinds).mean(), [[0, 1.5, 0]] * 3, atol=0.3)
+    assert (new.obs["genot_label"].astype(int) == kinds).mean() > 0.97
+    np.testing.assert_allclose(new.obs["genot_growth"].groupby(kinds).mean(), true, rtol=0.25, atol=0.1)
+    assert "the samples differ under d: 1 is 33% of the controls" in repr(problem)
+    np.testing.assert_allclose(problem.composition()["treated"], true / 3)
+    cells.obs["controls only"] = cells.obs["cell_type"].where(cells.obs["drug"] == "ctl")
+    followed = problem.composition("controls only")
+    assert ((followed["treated_lower"] - 0.01 <= true / 3) & (true / 3 <= followed["treated_upper"])).all()
+
+
+def test_same_and_a_tau_of_one_conserve_every_cell(screen):
+    problem = sg.PerturbationProblem(screen[screen.obs["drug"].isin(["DMSO", "drug 3"])].copy()).prepare("drug", "DMSO")
+    for options in ({"composition": "same"}, {"tau_a": 1}):
+        problem.solve(**options, n_steps=20).predict()
+        assert (problem.adata.obs["genot_growth"].dropna() == 1).all()
+
+
+def test_the_shares_of_an_unmeasured_dose_are_refused(perturbation):
+    assert perturbation.composition(perturbation="drug 3").loc["B cell", "differs"]
+    assert not perturbation.composition("cluster", perturbation="drug 1")["differs"].any()
+    with pytest.raises(ValueError, match="was not measured"):
+        perturbation.composition(perturbation="drug 3", dose=3)
+
+
+def test_interferon_with_few_treated_t_cells(data_folder):
+    cells = sg.read(data_folder / "perturbation/kang2018_ifnb.h5ad")
+    treated, own = cells.obs["perturbation"] != "control", cells.obs["cell_type"] == "CD4 T cells"
+    new = cells[~treated & own][::3].copy()
+    cells = cut(cells[~cells.obs_names.isin(new.obs_names)], (treated & own).drop(new.obs_names), 8)
+    problem = sg.tl.perturb(cells, "perturbation", "control", label_key="cell_type")
+    problem.predict(new)
+    shares = problem.composition().loc["CD4 T cells"]
+    assert right(new).mean() > 0.85 and 0.5 < new.obs["genot_growth"].mean() * shares["control"] / shares["treated"] < 2
