@@ -5,12 +5,12 @@ from sklearn.manifold import TSNE
 
 import scgenot as sg
 from benchmarks.common import FIGURES, quiet
-from benchmarks.translation import genes, split
+from benchmarks.translation import split
 
 if __name__ == "__main__":
     quiet()
     atac, rna, new_atac, _ = split()
-    problem = sg.tl.translate(atac, rna, genes=genes(), label_key="cell_type")
+    problem = sg.tl.translate(atac, rna, label_key="cell_type")
     problem.predict(new_atac)
     rna.obsm["X_tsne"] = TSNE(random_state=0).fit_transform(rna.obsm["X_genot"])
     problem.transfer("X_tsne", new_atac)

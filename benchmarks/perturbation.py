@@ -1,4 +1,4 @@
-"""Perturbations: three real data sets, with 40% of the cells kept back, and simulated screens."""
+"""Perturbations: cells that are left out, a real screen, and simulated ones. Single treatments are in the scorecard."""
 
 import sys
 import warnings
@@ -11,28 +11,12 @@ import scgenot as sg
 from benchmarks.common import Stopwatch, data, isolated, quiet, write_table
 
 KEYS = {"perturbation_key": "perturbation", "control": "control"}
-SCORES = ["energy_distance", "sinkhorn_divergence", "change_correlation", "label_accuracy", "calibration"]
-HEADER = ["energy distance", "Sinkhorn divergence", "r of changes", "keep their type", "calibration"]
-STRONG = {"STAT1", "JAK2", "IFNGR1", "IFNGR2"}
 
 
 def split(name: str) -> tuple[Any, Any]:
     cells = sg.read(data(f"perturbation/{name}.h5ad"))
     test, training = np.split(np.random.default_rng(0).permutation(cells.n_obs), [int(0.4 * cells.n_obs)])
     return cells[training].copy(), cells[test].copy()
-
-
-def shown(scores: pd.DataFrame, suffix: str = "") -> list[list[str]]:
-    return [
-        [condition, method + suffix, *("" if np.isnan(row[name]) else f"{row[name]:.3f}" for name in SCORES)]
-        for (condition, method), row in scores.iterrows()
-    ]
-
-
-def kang() -> None:
-    training, test = split("kang2018_ifnb")
-    scores = sg.tl.perturb(training, **KEYS, label_key="cell_type").evaluate(test).scores
-    write_table("kang", ["condition", "method", *HEADER], shown(scores))
 
 
 def kang_left_out() -> None:
@@ -55,22 +39,6 @@ def kang_left_out() -> None:
         ["treated cells left out", "scgenot, told", "scgenot, not told", "mean shift", "no change"],
         rows,
     )
-
-
-def bodenmiller() -> None:
-    training, test = split("bodenmiller2012_cytof")
-    problem = sg.tl.perturb(training, **KEYS, label_key="cell_type")
-    rows, controls = shown(problem.evaluate(test).scores), test[test.obs["perturbation"] == "control"][:4000]
-    for name in problem.rank_perturbations().index:
-        real = test[test.obs["perturbation"] == name][:4000].X
-        distance = sg.metrics.energy_distance(problem.sample(controls, perturbation=name)[:, 0], real)
-        rows.append([name, "scgenot, not weighted by survival", f"{distance:.3f}", "", "", "", ""])
-    table = problem.choose_tau("vanadate")
-    print(table)
-    for tau, why in ((table["recommended"].idxmax(), "from `choose_tau`"), (1.0, "balanced")):
-        scores = problem.solve(tau_a=tau).evaluate(test, perturbations="vanadate").scores
-        rows += shown(scores.iloc[:1], f", τ = {tau:g}, {why}")
-    write_table("bodenmiller", ["condition", "method", *HEADER], sorted(rows, key=lambda row: row[0]))
 
 
 def crispr_fit() -> dict[str, Any]:
@@ -167,5 +135,5 @@ def intervals() -> None:
 if __name__ == "__main__":
     quiet()
     warnings.filterwarnings("ignore", "Some samples have few cells")
-    for job in sys.argv[1:] or ["kang", "kang_left_out", "bodenmiller", "papalexi", "intervals", "screen"]:
+    for job in sys.argv[1:] or ["kang_left_out", "papalexi", "intervals", "screen"]:
         globals()[job]()

@@ -17,18 +17,28 @@ SHARES = np.array([0.3, 0.25, 0.2, 0.12, 0.08, 0.048, 0.002])
 
 
 def atlas(n: int) -> dict[str, float]:
-    """Seven populations in 30 dimensions that each drift their own way over three days."""
+    """A continuum in 30 dimensions: a stem that forks into seven branches, along which cells advance for three days.
+
+    It is scored on 20,000 further cells that have entered a branch, with as many from the rare one as from any other.
+    """
     rng = np.random.default_rng(0)
-    centres, drifts = 1.5 * rng.normal(size=(7, 30)), 0.3 * rng.normal(size=(7, 30))
-    kinds, days = rng.choice(7, n, p=SHARES), rng.integers(3, size=n)
-    points = (centres[kinds] + days[:, None] * drifts[kinds]).astype(np.float32) + rng.standard_normal(
-        (n, 30), np.float32
-    )
-    obs = pd.DataFrame({"day": days, "kind": pd.Categorical(kinds)}, np.arange(n).astype(str))
-    cells, watch = anndata.AnnData(points, obs=obs), Stopwatch()
-    sg.tl.temporal(cells, time_key="day", label_key="kind")
-    seconds, own = watch(), cells.obsm["genot_probabilities"].to_numpy()[np.arange(n), kinds]
-    return {"seconds": seconds, "all": own[days < 2].mean(), "rare": own[(days < 2) & (kinds == 6)].mean()}
+    stem, heads, bends = rng.normal(size=30), rng.normal(size=(7, 30)), rng.normal(size=(7, 30))
+
+    def draw(size: int, shares: np.ndarray | None) -> anndata.AnnData:
+        kinds, days = rng.choice(7, size, p=shares), rng.integers(3, size=size)
+        age = (rng.uniform(-1.5, 1.5, size) + 0.5 * days)[:, None].astype(np.float32)
+        points, along = rng.standard_normal((size, 30), np.float32), np.maximum(age, 0)
+        points += age * stem + 1.5 * along * heads[kinds] + 0.5 * np.sin(2 * along) * bends[kinds]
+        obs = {"day": days, "kind": pd.Categorical(np.where(age[:, 0] > 0, kinds, 7)), "age": age[:, 0]}
+        return anndata.AnnData(points, obs=pd.DataFrame(obs, np.arange(size).astype(str)))
+
+    cells, new, watch = draw(n, SHARES), draw(20_000, None), Stopwatch()
+    problem = sg.tl.temporal(cells, time_key="day", label_key="kind")
+    seconds, new = watch(), new[(new.obs["day"] < 2) & (new.obs["age"] > 0.5)].copy()
+    problem.predict(new)
+    kinds = new.obs["kind"].to_numpy(int)
+    own = new.obsm["genot_probabilities"].to_numpy()[np.arange(new.n_obs), kinds]
+    return {"seconds": seconds, "all": own[kinds < 6].mean(), "rare": own[kinds == 6].mean()}
 
 
 def write_counts(path: Path) -> None:
@@ -69,7 +79,7 @@ def cells() -> None:
             ]
         )
     write_table(
-        "atlas", ["cells", "time", "peak memory", "samples in their own population", "the same, for the rare one"], rows
+        "atlas", ["cells", "time", "peak memory", "descendants in their own branch", "the same, for the rare one"], rows
     )
 
 

@@ -6,9 +6,10 @@ import numpy as np
 
 import scgenot as sg
 from benchmarks.common import FIGURES, Stopwatch, isolated, peer, write_table
-from benchmarks.known import Gaussians, Mixtures
+from benchmarks.known import Mixtures
 
-TRUTH = Gaussians.random(30)
+# A Gaussian would need no flow. The mixtures' cost is half of ours, so our epsilon is twice theirs.
+TRUTH, EPSILON = Mixtures(30, 1), 2.0
 SAMPLES = 300
 
 
@@ -20,21 +21,20 @@ def problem() -> tuple[np.ndarray, ...]:
 
 
 def error(samples: np.ndarray) -> float:
-    return sg.metrics.cbw_uvp(samples, *TRUTH.moments(problem()[2]), np.trace(TRUTH.b))
+    return sg.metrics.cbw_uvp(samples, *TRUTH.moments(problem()[2]), problem()[1].var(axis=0).sum())
 
 
-def gaussians() -> dict[str, Any]:
+def ours() -> dict[str, Any]:
     (x, y, new), result = problem(), {}
     for name, size in (("first", 4000), ("second", 3900)):
         watch = Stopwatch()
-        model = sg.GENOT(epsilon=TRUTH.epsilon, scale_cost=1.0).fit(x[:size], y[:size])
+        model = sg.GENOT(epsilon=EPSILON, scale_cost=1.0).fit(x[:size], y[:size])
         samples = model.sample(new, SAMPLES)
         result[name] = watch(), error(samples)
     return result
 
 
 def hardware() -> dict[str, float]:
-    """A Gaussian needs no flow, so the sampler and the training loop are timed on a mixture."""
     import jax
 
     square, product = jax.numpy.ones((2048, 2048)), jax.jit(lambda matrix: matrix @ matrix)
@@ -43,10 +43,10 @@ def hardware() -> dict[str, float]:
     for _ in range(10):
         product(square).block_until_ready()
     peak = 10 * 2 * 2048**3 / watch()
-    truth, rng, seconds = Mixtures(30, 1), np.random.default_rng(0), []
-    x, y = truth.source(1000, rng), truth.target(1000, rng)
+    rng, seconds = np.random.default_rng(0), []
+    x, y = TRUTH.source(1000, rng), TRUTH.target(1000, rng)
     for steps in (20, 20, 1020):
-        model = sg.GENOT(epsilon=2.0, scale_cost=1.0, n_steps=steps).fit(x, y)
+        model = sg.GENOT(epsilon=EPSILON, scale_cost=1.0, n_steps=steps).fit(x, y)
         seconds.append(model.diagnostics["history"]["flow"]["seconds"])
     sizes = {name: value.size for name, value in model.fitted.flow.velocity.weights.items() if name.endswith("kernel")}
     once = sizes["condition.kernel"] + sizes["embedding.kernel"]
@@ -62,10 +62,10 @@ def hardware() -> dict[str, float]:
 def main() -> None:
     import matplotlib.pyplot as plt
 
-    (x, y, new), ours, machine = problem(), isolated(gaussians), isolated(hardware)
-    published = peer("ott", "published", x=x, y=y, epsilon=TRUTH.epsilon, new=np.repeat(new, 5, axis=0))
+    (x, y, new), timed, machine = problem(), isolated(ours), isolated(hardware)
+    published = peer("ott", "published", x=x, y=y, epsilon=EPSILON, new=np.repeat(new, 5, axis=0))
     total = float(published["start"] + 10_000 * published["step"])
-    discrete = peer("moscot", "gaussians", x=x, y=y, epsilon=TRUTH.epsilon)
+    discrete = peer("moscot", "points", x=x, y=y, epsilon=EPSILON)
     plan, rng = discrete["plan"].astype(float), np.random.default_rng(0)
     rows = plan[((new[:, None] - x) ** 2).sum(axis=2).argmin(axis=1)]
     moscot = (
@@ -74,8 +74,8 @@ def main() -> None:
     )
     floor = error(TRUTH.sample(new, SAMPLES, rng))
     measured = {
-        "scgenot": ours["first"],
-        "scgenot, a second fit": ours["second"],
+        "scgenot": timed["first"],
+        "scgenot, a second fit": timed["second"],
         "moscot 0.5.2, nearest cell's partners": moscot,
     }
     table = [

@@ -1,80 +1,41 @@
-"""Time courses: clonal fates, a missing time point, a simulation with known answers, and a large data set."""
+"""Time courses: a missing time point, a simulation with known answers, the verdict, and a large data set."""
 
 import sys
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, stats
+from scipy import stats
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
+from sklearn.metrics import roc_auc_score
 
 import scgenot as sg
 from benchmarks.common import Stopwatch, data, isolated, peer, quiet, write_table
-
-FATES = ["Neutrophil", "Monocyte"]
-VARIANTS = {
-    "scgenot": {},
-    "scgenot, geodesic": {"cost": "geodesic"},
-    "scgenot, squared distance": {"cost": "sq_euclidean"},
-}
-
-
-def bias(shares: Any) -> np.ndarray:
-    """Neutrophils among neutrophils and monocytes; a half where there is neither."""
-    shares = np.asarray(shares, dtype=float) + 1e-9
-    return shares[:, 0] / shares.sum(axis=1)
-
-
-def larry() -> None:
-    cells = sg.read(data("temporal/larry_pca50.h5ad"))
-    early, late = cells.obs["time"].to_numpy() == 2, cells.obs["time"].to_numpy() == 4
-    clones = cells.obsm["clone_fates_day4_6"][FATES].to_numpy()
-    scored = early & (clones.sum(axis=1) > 0)
-    truth, rows = bias(clones[scored]), []
-    one_hot = cells.obs["cell_type"].to_numpy()[late, None] == np.array(FATES)
-
-    def correlation(shares: Any) -> str:
-        return f"{np.corrcoef(bias(shares), truth)[0, 1]:.2f}"
-
-    for name in ("scgenot", "scgenot, squared distance"):
-        scores = []
-        for training in (cells, cells[~scored]):
-            problem, new = sg.TemporalProblem(training).prepare("time", label_key="cell_type"), cells[scored].copy()
-            problem.solve(**VARIANTS[name]).predict(new)
-            scores.append(correlation(new.obsm["genot_probabilities"][FATES]))
-        rows.append([name + f" ({problem.params['cost']})" * (name == "scgenot"), *scores])
-    plan = peer("moscot", "temporal", x=cells.X, times=cells.obs["time"].to_numpy())["plan0"]
-    rest = peer("moscot", "temporal", x=cells.X[~scored], times=cells.obs["time"].to_numpy()[~scored])["plan0"]
-    near = np.argsort(cdist(cells.X[scored], cells.X[early & ~scored]), axis=1)[:, :15]
-    rows.append(
-        ["moscot", correlation(plan[scored[early]] @ one_hot), correlation((rest @ one_hot)[near].mean(axis=1))]
-    )
-    blind = one_hot[np.random.default_rng(0).integers(late.sum(), size=(scored.sum(), 30))].mean(axis=1)
-    rows.append(["independent coupling", *[correlation(blind)] * 2])
-    write_table("larry", ["method", f"r, the {scored.sum()} scored cells in the fit", "r, those cells kept out"], rows)
+from benchmarks.scorecard.courses import course, two_samples
+from benchmarks.scorecard.translation import neighbours, regression
 
 
 def embryoid() -> None:
-    cells, rng, scores = sg.read(data("temporal/eb_moon2019.h5ad")), np.random.default_rng(0), {}
+    """Every method draws pairs. They are joined by straight lines, and scgenot's also by its own curves."""
+    cells, rng, scores = course("eb_moon2019").copy(), np.random.default_rng(0), {}
     cells.obsm["X_white"] = z = stats.zscore(cells.X[:, :5])
     times = cells.obs["time"].to_numpy()
     for time in (1, 2, 3):
         before, real, after = (z[times == time + offset] for offset in (-1, 0, 1))
-        problem = sg.TemporalProblem(cells[times != time]).prepare("time", use_rep="X_white")
-        guesses = {
-            name: problem.solve(**options).interpolate(time, n_cells=550).obsm["X_genot"]
-            for name, options in VARIANTS.items()
-        }
+        problem = sg.TemporalProblem(cells[times != time]).prepare("time", use_rep="X_white").solve()
         plan = peer("moscot", "temporal", x=z[times != time], times=times[times != time])[f"plan{time - 1}"].astype(
             float
         )
-        guesses["moscot"] = (before + after[[rng.choice(len(row), p=row / row.sum()) for row in plan]]) / 2
-        guesses["midpoint of the exact plan"] = (
-            before + after[linear_sum_assignment(cdist(before, after) ** 2)[1]]
-        ) / 2
-        guesses["independent coupling"] = (before + rng.permutation(after)) / 2
-        for name, guess in guesses.items():
+        partners = {
+            "scgenot, midpoints": problem.sample(cells[times == time - 1])[:, 0],
+            "moscot, midpoints": after[[rng.choice(len(row), p=row / row.sum()) for row in plan]],
+            "the exact plan, midpoints": after[linear_sum_assignment(cdist(before, after) ** 2)[1]],
+            "independent coupling, midpoints": rng.permutation(after),
+        }
+        guesses = {"scgenot, `interpolate`": problem.interpolate(time, n_cells=550).obsm["X_genot"]}
+        for name, guess in (guesses | {name: (before + own) / 2 for name, own in partners.items()}).items():
             scores.setdefault(name, []).append(sg.metrics.wasserstein(guess, real))
     rows = [[name, *(f"{value:.3f}" for value in (*values, np.mean(values)))] for name, values in scores.items()]
     write_table("embryoid", ["method", "time 1", "time 2", "time 3", "mean W1"], rows)
@@ -83,64 +44,86 @@ def embryoid() -> None:
 def simulation() -> None:
     cells = sg.datasets.simulate_time_course(5000)
     training, new = cells[np.arange(5000) % 5 > 0].copy(), cells[::5].copy()
-    early, allowed, terminal = (
-        new.obs["true_growth"].notna(),
-        new.uns["allowed_transitions"],
-        new.uns["terminal_states"],
-    )
-    problem, rows = sg.TemporalProblem(training).prepare("day", label_key="cell_type"), []
-    truth = new.obsm["true_fates"][early]
-    for name in ("scgenot", "scgenot, squared distance"):
-        problem.solve(**VARIANTS[name]).predict(new)
-        growth = stats.spearmanr(new.obs["genot_growth"][early], new.obs["true_growth"][early]).statistic
-        undecided, spread = truth.max(axis=1) < 0.7, new.obs["genot_uncertainty"][early]
-        fates = problem.fate_probabilities(adata=new).reindex(columns=truth.columns, fill_value=0)[early]
+    early, allowed = new.obs["true_growth"].notna().to_numpy(), new.uns["allowed_transitions"]
+    truth, labels, days = new.obsm["true_fates"][early], new.obs["cell_type"][early], np.unique(cells.obs["day"])
+    undecided, rows = truth.max(axis=1) < 0.7, []
+
+    def row(name: str, following: pd.DataFrame, fates: pd.DataFrame, openness: Any, growth: Any = None) -> None:
         scores = (
-            growth,
-            spread[undecided].mean() / spread[~undecided].mean(),
-            (fates - truth).abs().sum(axis=1).mean() / 2,
-            problem.ct_error(allowed, adata=new),
-            problem.tsi(terminal, adata=new),
+            np.nan if growth is None else stats.spearmanr(growth, new.obs["true_growth"][early]).statistic,
+            roc_auc_score(undecided, openness),
+            (fates.reindex(columns=truth.columns, fill_value=0) - truth).abs().sum(axis=1).mean() / 2,
+            sg.metrics.ct_error(following, labels, allowed),
         )
-        rows.append(
-            [name + f" ({problem.params['cost']})" * (name == "scgenot"), *(f"{score:.3f}" for score in scores)]
-        )
-    # The discrete methods have no unseen cells, so they are fitted on the scored cells themselves.
-    times, labels = new.obs["day"].to_numpy(), new.obs["cell_type"]
-    plans = peer("moscot", "temporal", x=problem.transform(new), times=times)
-    chain, one_hot = problem.kernel(new).transition_matrix, pd.get_dummies(labels).astype(float)
-    members = [np.flatnonzero(times == time) for time in np.unique(times)]
-    for name in ("moscot", "independent coupling"):
-        forward = np.zeros(chain.shape)
-        for step, (source, target) in enumerate(zip(members, members[1:], strict=False)):  # noqa: RUF007
-            plan = plans[f"plan{step}"].astype(float) if name == "moscot" else np.ones((len(source), len(target)))
-            forward[np.ix_(source, target)] = plan / plan.sum(axis=1, keepdims=True)
-        fates = one_hot.to_numpy().copy()
-        for source in members[-2::-1]:
-            fates[source] = forward[source] @ fates
-        error = sg.metrics.ct_error(
-            pd.DataFrame(forward @ one_hot.to_numpy(), columns=one_hot.columns)[early.to_numpy()],
-            labels[early],
-            allowed,
-        )
-        tsi = sg.metrics.tsi(
-            sparse.csr_matrix(chain.multiply(times[:, None] == times) + 0.8 * forward), labels, terminal
-        )
-        rows.append(
-            [name, "", "", f"{np.abs(fates[early] - truth).sum(axis=1).mean() / 2:.3f}", f"{error:.3f}", f"{tsi:.3f}"]
-        )
+        rows.append([name, *("" if np.isnan(score) else f"{score:.3f}" for score in scores)])
+
+    lengths = training.obs["day"].map(dict(zip(days, np.diff(days), strict=False)))
+    training.obs["rate"] = (training.obs["true_growth"] ** (1 / lengths)).fillna(1)
+    for name, options in (("scgenot", {}), ("scgenot, given the true growth", {"growth_key": "rate"})):
+        problem = sg.TemporalProblem(training).prepare("day", label_key="cell_type", **options).solve()
+        problem.predict(new)
+        own, fates = new.obs[early], problem.fate_probabilities(adata=new)[early]
+        row(name, new.obsm["genot_probabilities"][early], fates, own["genot_fate_entropy"], own["genot_growth"])
+    # moscot is fitted on the same cells as we are. An unseen cell gets the mean of its nearest cells of the same day.
+    x, x_new, times = problem.transform(training), problem.transform(new), training.obs["day"].to_numpy()
+    plans, types = peer("moscot", "temporal", x=x, times=times), pd.get_dummies(training.obs["cell_type"]).astype(float)
+    following, fates, known = np.zeros((3, new.n_obs, types.shape[1]))
+    later = types[times == days[-1]].to_numpy()
+    for step in reversed(range(len(days) - 1)):
+        plan, own = plans[f"plan{step}"] / plans[f"plan{step}"].sum(axis=1, keepdims=True), new.obs["day"] == days[step]
+        near, later = neighbours(x_new[own], x[times == days[step]]), plan @ later
+        following[own] = (plan @ types[times == days[step + 1]].to_numpy())[near].mean(axis=1)
+        fates[own], rows_of_day = later[near].mean(axis=1), times == days[step]
+        known[own] = regression(x[rows_of_day], training.obsm["true_fates"][rows_of_day].to_numpy(), x_new[own])
+    following, fates, known = (
+        pd.DataFrame(v[early], truth.index, types.columns.astype(str)) for v in (following, fates, known)
+    )
+    row("moscot, entropy of labels", following, fates, stats.entropy(fates, axis=1))
+    row("a regression on the true fates", following, known, -known.max(axis=1))
+    rows[-1][-1] = ""
     write_table(
         "branching",
-        [
-            "method",
-            "growth, Spearman",
-            "uncertainty, undecided over decided cells",
-            "fates, total variation",
-            "CT error",
-            "TSI",
-        ],
+        ["method", "growth, Spearman", "undecided cells, AUROC", "fates, total variation", "CT error"],
         rows,
     )
+
+
+def verdicts() -> None:
+    """The checks run in ``prepare``, so a token fit will do."""
+    blood, cortex = (
+        sg.read(data(f"{name}.h5ad")) for name in ("perturbation/kang2018_ifnb", "translation/snare_cortex/rna")
+    )
+    blood, rng = blood[blood.obs["perturbation"] == "control"], np.random.default_rng(0)
+    shallow, partial, swapped = blood[1::2].copy(), blood[1::2].copy(), course("eb_moon2019").copy()
+    shallow.X = rng.binomial(shallow.X.toarray().astype(int), 0.25)
+    partial.X = partial.X.toarray() * (rng.random(partial.n_vars) > 0.3)
+    swapped.obs["time"] = swapped.obs["time"].map({0: 0, 1: 3, 2: 2, 3: 1, 4: 4})
+    real = ("larry_pca50", "larry_spring2d", "eb_moon2019", "cardio_friedman2018", "reprogramming_schiebinger2019")
+    courses = {f"`{name}`": course(name) for name in real} | {
+        "mouse cortex, then human blood": two_samples(cortex, blood),
+        "human blood, then human heart cells": two_samples(blood, course("cardio_friedman2018")),
+        "blood, then the same at a quarter of the depth": two_samples(blood[::2], shallow),
+        "blood, then the same without 30% of its genes": two_samples(blood[::2], partial),
+        "`eb_moon2019` with two days swapped": swapped,
+    }
+    problems = {name: sg.TemporalProblem(cells).prepare("time") for name, cells in courses.items()}
+    for name in (
+        "kang2018_ifnb",
+        "bodenmiller2012_cytof",
+        "mimitou2021_proteins",
+        "papalexi2021_crispr",
+        "sciplex_a549_dex",
+    ):
+        problems[f"`{name}`"] = sg.PerturbationProblem(sg.read(data(f"perturbation/{name}.h5ad"))).prepare(
+            "perturbation", "control"
+        )
+    rows = []
+    for name, problem in problems.items():
+        found = problem.solve(n_steps=20, batch_size=352, n_couplings=1, cost="sq_euclidean").diagnostics
+        rows.append(
+            [name, found["verdict"], found["verdict_text"].partition(": ")[2] * (found["verdict"] != "trusted")]
+        )
+    write_table("verdicts_samples", ["samples", "verdict", "reason"], rows)
 
 
 def spring() -> dict[str, float]:
@@ -160,5 +143,6 @@ def large() -> None:
 
 if __name__ == "__main__":
     quiet()
-    for job in sys.argv[1:] or ["larry", "embryoid", "simulation", "large"]:
+    warnings.simplefilter("ignore", sg.ScgenotWarning)
+    for job in sys.argv[1:] or ["embryoid", "simulation", "verdicts", "large"]:
         globals()[job]()

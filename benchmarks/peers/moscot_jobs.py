@@ -22,7 +22,7 @@ def temporal(x: np.ndarray, times: np.ndarray, **options: float) -> dict[str, np
     }
 
 
-def gaussians(x: np.ndarray, y: np.ndarray, epsilon: np.ndarray) -> dict[str, np.ndarray]:
+def points(x: np.ndarray, y: np.ndarray, epsilon: np.ndarray) -> dict[str, np.ndarray]:
     times = np.repeat([0.0, 1.0], [len(x), len(y)])
     return {"plan": temporal(np.vstack([x, y]), times, epsilon=float(epsilon), scale_cost=1.0)["plan0"]}
 

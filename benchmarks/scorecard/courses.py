@@ -40,7 +40,9 @@ def descendants(cells: AnnData, day: int) -> pd.DataFrame:
     """For the same cells: the types of their clone's cells two days later, counted for one cell of the clone."""
     everyone, obs = course("larry_spring2d").obs, cells.obs.loc[expansion(cells, day).index]
     later = everyone[everyone["time"] == day + 2]
-    table = pd.crosstab(later["clone"].astype(object), later["cell_type"]).reindex(obs["clone"].astype(object), fill_value=0)
+    table = pd.crosstab(later["clone"].astype(object), later["cell_type"]).reindex(
+        obs["clone"].astype(object), fill_value=0
+    )
     return table.set_axis(obs.index).div(obs[f"clone_n_day{day}"], axis=0)
 
 
@@ -53,7 +55,9 @@ def half_of_the_clones(cells: AnnData, seed: int) -> tuple[pd.Series, np.ndarray
 
 def two_samples(first: AnnData, second: AnnData) -> AnnData:
     """Two data sets as days 0 and 1, on the genes that both have."""
-    parts = [AnnData(sparse.csr_matrix(one.X), var=pd.DataFrame(index=one.var_names.str.upper())) for one in (first, second)]
+    parts = [
+        AnnData(sparse.csr_matrix(one.X), var=pd.DataFrame(index=one.var_names.str.upper())) for one in (first, second)
+    ]
     parts = [part[:1000, ~part.var_names.duplicated()] for part in parts]
     genes = parts[0].var_names.intersection(parts[1].var_names)
     obs = pd.DataFrame({"time": np.repeat([0, 1], [part.n_obs for part in parts])}).rename(index=str)

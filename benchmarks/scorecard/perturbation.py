@@ -7,7 +7,7 @@ import pandas as pd
 
 import scgenot as sg
 from benchmarks.common import write_table
-from benchmarks.scorecard.record import SEEDS, TUNING_SEEDS, cases, kept, spread
+from benchmarks.scorecard.record import SEEDS, TUNING_SEEDS, cases, kept, spread, verdicts
 from benchmarks.scorecard.screens import REPORTED, TUNED, split
 from benchmarks.scorecard.translation import SAMPLES, neighbours
 from scgenot._labels import as_labels
@@ -49,7 +49,9 @@ def run(name: str, composition: str, seed: int) -> dict[str, dict[str, Any]]:
     ):
         weights = None if method == "random treated cells" else mass
         scores[method] = {
-            "distance": sg.metrics.energy_distance(samples[:, 0], y_new, x_weights=weights),
+            "distance": np.mean(
+                [sg.metrics.energy_distance(one, y_new, x_weights=weights) for one in samples.swapaxes(0, 1)[:3]]
+            ),
             "keep": (labeller.names[labeller(samples.astype(np.float32)).argmax(axis=1)] == types)[scored].mean(),
         }
     scores[METHODS[-1]] = {"distance": sg.metrics.energy_distance(y, y_new)}
@@ -62,7 +64,7 @@ def run(name: str, composition: str, seed: int) -> dict[str, dict[str, Any]]:
         "own": right.mean(),
         "cut": right[cut.hits(new)].mean(),
         "survival": np.abs(np.log(found.clip(lower=0.1) / true.clip(lower=0.1))).max(),
-        "verdict": problem.diagnostics.get("verdict"),
+        "verdict": problem.diagnostics["verdict"],
     }
     return scores
 
@@ -73,11 +75,16 @@ def table(name: str, scores: pd.DataFrame) -> None:
         by_method = dict(list(group.groupby(level="method")))
         own = by_method["scgenot"]
         row = [data, composition, f"{spread(own['distance'])} / {spread(own['keep'], 2)}"]
-        row += [spread(own["own"], 2), spread(own["cut"], 2), spread(np.exp(own["survival"]), 1)]
+        row += [
+            spread(own["own"], 2),
+            spread(own["cut"], 2),
+            spread(np.exp(own["survival"]), 1),
+            verdicts(own["verdict"]),
+        ]
         for found in (by_method[method].mean(numeric_only=True) for method in METHODS):
             row.append(f"{found['distance']:.3f}" + f" / {found['keep']:.2f}" * bool(np.isfinite(found["keep"])))
         rows.append(row)
-    own = ["scgenot", "`genot_label` kept", "the same, cut types", "survival, worst factor"]
+    own = ["scgenot", "`genot_label` kept", "the same, cut types", "survival, worst factor", "verdict"]
     write_table(name, ["data", "composition", *own, *METHODS], rows)
 
 

@@ -37,8 +37,10 @@ def kept(name: str, run: Callable[..., dict[str, dict[str, Any]]], cases: Iterab
 
 
 def spread(values: pd.Series, digits: int = 3) -> str:
-    """The mean over seeds, and half the range."""
+    """The mean over seeds and, if there are several, half the range."""
     values = values.dropna()
+    if len(values) == 1:
+        return f"{values.iloc[0]:.{digits}f}"
     return "" if values.empty else f"{values.mean():.{digits}f} ± {(values.max() - values.min()) / 2:.{digits}f}"
 
 

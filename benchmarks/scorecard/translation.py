@@ -119,6 +119,6 @@ def table(name: str, scores: pd.DataFrame) -> None:
 
 def main() -> None:
     scores = kept("translation", ours, cases(REPORTED, SEEDS))
-    scores = pd.concat([scores, kept("translation_moscot", moscot, cases(REPORTED, SEEDS))])
+    scores = pd.concat([scores, kept("translation_moscot", moscot, cases(REPORTED, SEEDS[:1]))])
     table("scorecard_translation", scores)
     table("scorecard_translation_tuned", kept("translation", ours, cases(TUNED, TUNING_SEEDS)))

@@ -42,7 +42,9 @@ def test_every_entry_is_credited_and_is_found_locally_or_has_an_address(data_fol
 
 
 def test_the_cortex_is_downloaded_checked_and_converted(data_folder, server, tmp_path, monkeypatch):
-    shutil.copytree(data_folder / "originals", tmp_path / "originals", ignore=shutil.ignore_patterns("larry", "proteins"))
+    shutil.copytree(
+        data_folder / "originals", tmp_path / "originals", ignore=shutil.ignore_patterns("larry", "proteins")
+    )
     monkeypatch.delenv("SCGENOT_DATA")
     for entry in (entry for name, entry in ENTRIES.items() if name.startswith("cortex_")):
         monkeypatch.setitem(entry, "url", f"{server}/{entry['file']}")

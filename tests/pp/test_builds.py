@@ -19,7 +19,9 @@ def promoters(data_folder, build, prefix="chr"):
     genes = sg.pp.read_genes(data_folder / f"annotation/{build}_genes.bed.gz").iloc[::40]
     starts = np.where(genes["strand"] == "-", genes["end"], genes["start"])
     chrom = prefix + genes["chrom"].str.removeprefix("chr")
-    names = [f"{c}:{s + offset}-{s + offset + 400}" for c, s in zip(chrom, starts, strict=True) for offset in (0, 31_000)]
+    names = [
+        f"{c}:{s + offset}-{s + offset + 400}" for c, s in zip(chrom, starts, strict=True) for offset in (0, 31_000)
+    ]
     return pd.DataFrame(index=names), pd.DataFrame(index=genes["name"].to_numpy())
 
 
@@ -45,7 +47,9 @@ def test_tables_are_downloaded_checked_and_kept(data_folder, server, tmp_path, m
         find_genes(*sides)
     for build in ("mm9", "mm10"):
         monkeypatch.setitem(ENTRIES[f"{build}_genes"], "url", f"{server}/{build}.bed")
-        (tmp_path / f"{build}.bed").write_bytes(gzip.decompress((data_folder / "annotation/mm9_genes.bed.gz").read_bytes()))
+        (tmp_path / f"{build}.bed").write_bytes(
+            gzip.decompress((data_folder / "annotation/mm9_genes.bed.gz").read_bytes())
+        )
     with pytest.raises(ValueError, match="does not match the known hash"):
         find_genes(*sides)
     (tmp_path / "mm10.bed").write_bytes(gzip.decompress((data_folder / "annotation/mm10_genes.bed.gz").read_bytes()))

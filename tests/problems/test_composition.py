@@ -48,7 +48,9 @@ def test_a_type_that_is_rare_in_the_target_keeps_its_cells(larger, tmp_path):
     rna.obs["copy"] = rna.obs["cell_type"]
     pd.testing.assert_frame_equal(problem.composition("copy"), table)
     clusters = problem.composition("cluster", key_added="genot")
-    np.testing.assert_allclose(clusters["target"], rna.obs["genot_cluster"].value_counts(normalize=True)[clusters.index])
+    np.testing.assert_allclose(
+        clusters["target"], rna.obs["genot_cluster"].value_counts(normalize=True)[clusters.index]
+    )
     drawn = sg.pl.composition(round_trip(new, tmp_path))
     assert [name.get_text() for name in drawn.get_yticklabels() if name.get_fontweight() == "bold"] == ["Progenitor"]
     problem.save(tmp_path / "model")
@@ -134,7 +136,9 @@ def test_a_population_that_is_gone_depleted_or_expanded_keeps_its_identity(left,
     problem, new = sg.tl.perturb(cells, "drug", "ctl", label_key="cell_type"), AnnData(blobs(centres, 40, rng)[0])
     problem.predict(new)
     kinds, true = np.repeat([0, 1, 2], 40), 3 * sizes / sizes.sum()
-    np.testing.assert_allclose(pd.DataFrame(new.obsm["X_genot"] - new.X).groupby(kinds).mean(), [[0, 1.5, 0]] * 3, atol=0.3)
+    np.testing.assert_allclose(
+        pd.DataFrame(new.obsm["X_genot"] - new.X).groupby(kinds).mean(), [[0, 1.5, 0]] * 3, atol=0.3
+    )
     assert (new.obs["genot_label"].astype(int) == kinds).mean() > 0.97
     np.testing.assert_allclose(new.obs["genot_growth"].groupby(kinds).mean(), true, rtol=0.25, atol=0.1)
     assert "the samples differ under d: 1 is 33% of the controls" in repr(problem)

@@ -48,7 +48,11 @@ def build_parser() -> argparse.ArgumentParser:
     temporal.add_argument("--time-key", required=True, help="the column of times")
     temporal.add_argument("--allowed", metavar="TABLE", help="allowed transitions (from, to), to score the CT error")
     _options(temporal, label_key="the column of labels to predict", use_rep=_REP)
-    _options(temporal, growth_key="a column of prior growth factors", growth_genes="auto, human, mouse or none: a prior from genes")
+    _options(
+        temporal,
+        growth_key="a column of prior growth factors",
+        growth_genes="auto, human, mouse or none: a prior from genes",
+    )
     _options(temporal, root="the label, or the cell, at which development starts", composition=_COMPOSITION)
     _options(temporal, spatial_key="positions in .obsm", lineage_key="barcodes in .obsm, or a column of clones")
     _fit_flags(temporal, "")

@@ -45,7 +45,9 @@ def simulate_lineages(
     state = 0.7 * starts[kinds] + 0.3 * age * (heads[kinds] + generator.normal(size=_FACTORS))
     state += 0.25 * np.sin(age) * bends[kinds] + 0.15 * generator.normal(size=state.shape)
     doublets = np.flatnonzero(generator.random(n_cells) < 0.01)
-    state[doublets] += generator.uniform(0, 0.5, (len(doublets), 1)) * (generator.permutation(state[doublets]) - state[doublets])
+    state[doublets] += generator.uniform(0, 0.5, (len(doublets), 1)) * (
+        generator.permutation(state[doublets]) - state[doublets]
+    )
     programs = generator.normal(size=(_FACTORS, as_count(n_genes, "n_genes", least=10))) / np.sqrt(_FACTORS)
     growth = np.vstack([table[1:] / table[:-1], np.full(n_lineages, np.nan)])
     obs = {

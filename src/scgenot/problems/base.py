@@ -63,10 +63,14 @@ class Problem:
         verdict = {"verdict": found["verdict_text"]} if "verdict_text" in found else {}
         if found.get("verdict") == "untrusted":
             verdict = {"verdict": f"{found['verdict_text'].split(':')[0]}; see the warnings."}
-        lines = self._describe() | verdict | {
-            "plan": f"{params['cost']}, {plan}; {converged}, {found['effective_partners']:.0f} partners a cell",
-            "flow": f"generated cells {matched} the target; fitted in {found['seconds']:.0f} s",
-        }
+        lines = (
+            self._describe()
+            | verdict
+            | {
+                "plan": f"{params['cost']}, {plan}; {converged}, {found['effective_partners']:.0f} partners a cell",
+                "flow": f"generated cells {matched} the target; fitted in {found['seconds']:.0f} s",
+            }
+        )
         return lines | {f"warning {number}": text for number, text in enumerate(found["warnings"], 1)}
 
     def report(self, path: PathLike, adata: AnnData | None = None, *, key: str = "genot") -> None:

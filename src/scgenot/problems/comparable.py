@@ -86,7 +86,10 @@ class Checks:
 
     def _technical(self, name: str, found: Technical) -> None:
         causes = {
-            "depth_share": (found.depth * (found.depth_ratio > _LEAST_DEPTH_RATIO), f"{found.depth_ratio:.1f} times the depth"),
+            "depth_share": (
+                found.depth * (found.depth_ratio > _LEAST_DEPTH_RATIO),
+                f"{found.depth_ratio:.1f} times the depth",
+            ),
             "missing_share": (found.missing, f"{found.n_missing:,} features that are missing (all zero) in one"),
         }
         for score, (share, cause) in causes.items():

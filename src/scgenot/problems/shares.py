@@ -49,16 +49,23 @@ class Shares:
     differs: np.ndarray
 
     @classmethod
-    def of(cls, names: Any, values: Any, sizes: tuple[int, int], doubts: tuple[Any, Any] = (0, 0)) -> "Shares":
-        """Shares among so many cells. `doubts` are the errors of those that were estimated and not counted."""
+    def of(
+        cls, names: Any, values: Any, sizes: Any, estimated: int | None = None, doubt: Any = 0.0, missed: float = 0.0
+    ) -> "Shares":
+        """Shares among so many cells, of which those of the sample `estimated` were not counted.
+
+        Their error is `doubt`, and the share `missed` of the change: where populations overlap, only part is found.
+        """
         values, chance = np.array(values, dtype=np.float64), 0.5 / np.sqrt(sizes)
-        doubt = np.array([np.broadcast_to(own, len(names)) for own in doubts])
+        change, errors = np.abs(np.diff(angle(values), axis=0)[0]), np.repeat(chance[:, None], len(names), axis=1)
+        if estimated is not None:
+            errors[estimated] = np.sqrt(chance[estimated] ** 2 + doubt**2 + (missed * change) ** 2)
         # Estimates disagree far more on the size of a change than on whether there is one.
-        limit = ndtri(1 - _CHANCE / 2 / len(names)) * np.hypot(np.hypot(*chance), np.hypot(*doubt) / 2)
+        limit = ndtri(1 - _CHANCE / 2 / len(names)) * np.hypot(np.hypot(*chance), doubt / 2)
         (first, second), odds = values, np.log((values + 1e-4) / (1 - values + 1e-4))
         large = (np.abs(odds[0] - odds[1]) > np.log(_LEAST_ODDS)) & (np.abs(first - second) > _LEAST_CHANGE)
-        differs = large & (np.abs(angle(first) - angle(second)) > limit)
-        return cls(np.array(names, dtype=str), values, np.hypot(chance[:, None], doubt), differs)
+        differs = large & (change > limit)
+        return cls(np.array(names, dtype=str), values, errors, differs)
 
     def table(self, sides: tuple[str, str], level: float = 0.9) -> pd.DataFrame:
         """Populations by each side's share and the bounds of its interval, and ``differs``."""

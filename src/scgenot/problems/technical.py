@@ -36,7 +36,9 @@ class Technical:
         centres, whole, noise = _difference(sides, matrix.kind, modality)
         real = whole > noise
         rates = [np.bincount(side.indices, minlength=side.shape[1]) / side.shape[0] for side in sides]
-        lacking = np.any([(rates[k] == 0) & (rates[1 - k] * sides[k].shape[0] >= _EXPECTED_CELLS) for k in (0, 1)], axis=0)
+        lacking = np.any(
+            [(rates[k] == 0) & (rates[1 - k] * sides[k].shape[0] >= _EXPECTED_CELLS) for k in (0, 1)], axis=0
+        )
         missing = float(lacking.all())
         if real and 0 < lacking.mean() < 1:
             missing = 1 - _difference([side[:, ~lacking] for side in sides], matrix.kind, modality)[1] / whole
@@ -45,7 +47,9 @@ class Technical:
             depth, ratio = _by_depth([counts[0], counts[1]], modality)
         shown = [own[~lacking] for own in centres]
         varied = modality == "genes" and len(shown[0]) >= _LEAST_FOR_PROFILE and min(own.std() for own in shown) > 0
-        return cls(float(np.corrcoef(*shown)[0, 1]) if varied else None, depth * real, missing, ratio, int(lacking.sum()))
+        return cls(
+            float(np.corrcoef(*shown)[0, 1]) if varied else None, depth * real, missing, ratio, int(lacking.sum())
+        )
 
 
 def _difference(sides: list[sparse.csr_array], kind: str, modality: str) -> tuple[list[np.ndarray], float, float]:
@@ -76,5 +80,7 @@ def _by_depth(counts: list[sparse.csr_array], modality: str) -> tuple[float, flo
         side.data = rng.binomial(side.data.astype(np.int64), min(levels) / level).astype(np.float32)
         side.eliminate_zeros()
     # Thinning also changes the scale of the values, so each difference is taken against its own noise.
-    before, after = (size / (noise or 1.0) for _, size, noise in (_difference(own, "counts", modality) for own in (counts, thinned)))
+    before, after = (
+        size / (noise or 1.0) for _, size, noise in (_difference(own, "counts", modality) for own in (counts, thinned))
+    )
     return 1 - after / before if before else 0.0, max(levels) / min(levels)

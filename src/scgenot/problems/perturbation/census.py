@@ -7,7 +7,7 @@ import pandas as pd
 
 from scgenot.problems.perturbation.design import Design
 from scgenot.problems.perturbation.legs import Comparison
-from scgenot.problems.shares import Shares, angle
+from scgenot.problems.shares import Shares
 
 SIDES = ("control", "treated")
 
@@ -42,9 +42,8 @@ class Census:
     def of(self, condition: int) -> Shares:
         """The controls beside one condition."""
         rows = [0, condition + 1]
-        # An estimate misses part of a change where populations overlap.
-        doubt = np.hypot(0.02, 0.2 * np.diff(angle(self.values[rows]), axis=0)[0]) * self.estimated[rows[1]]
-        return Shares.of(self.names, self.values[rows], tuple(self.sizes[rows]), (0, doubt))
+        estimate = (1, 0.02, 0.2) if self.estimated[rows[1]] else ()
+        return Shares.of(self.names, self.values[rows], self.sizes[rows], *estimate)
 
     def describe(self, design: Design) -> str:
         """The largest change of composition in words, and how many conditions have one."""

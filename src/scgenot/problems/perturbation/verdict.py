@@ -26,10 +26,17 @@ def judge(checks: Checks, screen: Screen, state: PerturbationState) -> dict[str,
         title, treated = state.design.title(k), np.flatnonzero(screen.conditions == k)
         # Other groups' controls may differ from these cells for reasons that the fit never sees.
         controls = screen.controls()[np.isin(screen.groups[screen.controls()], screen.groups[treated])]
-        checks.compare(f"the controls and {title}", controls if len(controls) else screen.controls(), treated, matching=screen.labels is None)
+        checks.compare(
+            f"the controls and {title}",
+            controls if len(controls) else screen.controls(),
+            treated,
+            matching=screen.labels is None,
+        )
         if (census := state.census.get("label")) is not None:
             new = (census.values[0] == 0) & (census.values[k + 1] > 0.05)
-            checks.gaps += [f"{title} has types that the controls lack ({examples(census.names[new], 2)})"] * bool(new.any())
+            checks.gaps += [f"{title} has types that the controls lack ({examples(census.names[new], 2)})"] * bool(
+                new.any()
+            )
     gaps = checks.gaps + ["no effect was detected"] * (len(detected) == 0)
     scope = f"the {_CHECKED} strongest conditions" if len(detected) > _CHECKED else "the treated cells"
     passed = f"{scope} are related to the controls, and neither depth nor missing features explain the effects"

@@ -13,7 +13,7 @@ from scgenot.problems.temporal.course import Course
 _LANDMARKS, _SAMPLES = 1024, 16
 _MOST_POPULATIONS = 16
 # Populations count as one fate if their squared distance is small against this share of the variance between all.
-_SAME_FATE = 0.5
+_SAME_FATE = 1.0
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,10 @@ class Choice:
         descendants = {last: populations(landmarks[last])}
         for time in range(last - 1, 0, -1):
             samples = course.chain(landmarks[time], time, time + 1, _SAMPLES, rng)[0]
-            reached = vote(samples, landmarks[time + 1], descendants[time + 1]) * course.growth(landmarks[time], time)[:, None]
+            reached = (
+                vote(samples, landmarks[time + 1], descendants[time + 1])
+                * course.growth(landmarks[time], time)[:, None]
+            )
             descendants[time] = reached / reached.mean()
         return cls(landmarks, descendants, alike)
 

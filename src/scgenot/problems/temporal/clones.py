@@ -47,7 +47,9 @@ class Clones:
             means = np.bincount(codes[own], expansion, len(sizes)) / sizes
             # Sisters share one expansion, so the effective number of observations is that of clones.
             noise = (expansion - means[codes[own]]).var() * np.maximum(table.power(2).sum(axis=0), 1) / sizes**2
-            real = max(np.average((means - 1) ** 2 - noise, weights=sizes * (sizes > 0.5)), 1e-9)
+            weights = sizes * (sizes > 0.5) / sizes.sum()
+            # Only variation that is two standard errors beyond the noise counts as real.
+            real = max(weights @ ((means - 1) ** 2 - noise) - 2 * np.sqrt(2 * weights**2 @ noise**2), 1e-12)
             guesses.append((1 + (means - 1) * real / (real + noise))[codes])
         return np.maximum(np.mean(guesses, axis=0), 0.02)
 

@@ -55,7 +55,10 @@ class Prior:
             return None
         if not asked:
             logger.info("Growth follows the %s cell-cycle and apoptosis genes. For none, set growth_genes=None.", genes)
-        scores, longest = gene_scores(adata, genes, layer), np.inf if asked else _MOST_DAYS_UNASKED / timeline.days_a_unit
+        scores, longest = (
+            gene_scores(adata, genes, layer),
+            np.inf if asked else _MOST_DAYS_UNASKED / timeline.days_a_unit,
+        )
         setting = genes if isinstance(genes, str) else "own genes"
         return cls(_rates(scores) * timeline.days_a_unit, adata.obs_names, "genes", setting, asked, longest, scores)
 
@@ -97,7 +100,9 @@ def from_column(adata: AnnData, key: str) -> np.ndarray:
 def gene_sets(organism: str) -> tuple[list[str], list[str]]:
     """The proliferation genes and the apoptosis genes of ``"human"`` or ``"mouse"``. The file credits their sources."""
     if organism not in ("human", "mouse"):
-        raise ValueError(f"growth_genes must be 'auto', 'human', 'mouse', None or two lists of genes, not {organism!r}.")
+        raise ValueError(
+            f"growth_genes must be 'auto', 'human', 'mouse', None or two lists of genes, not {organism!r}."
+        )
     lines = files(__package__).joinpath("growth_genes.gmt").read_text().splitlines()
     sets = {name: genes for name, _, *genes in (line.split("\t") for line in lines)}
     return sets[f"{organism}_proliferation"], sets[f"{organism}_apoptosis"]

@@ -56,7 +56,9 @@ class Landscape:
             centres, labels = cluster(x[rows], k, rng)
             centres = centres[np.bincount(labels) >= min(_CELLS_A_CLUSTER // 4, np.bincount(labels).max())]
             codes[:, index] = own = closest(x, centres)
-            member = sparse.csr_array((np.ones(len(rows)), (own[rows], np.arange(len(rows)))), (len(centres), len(rows)))
+            member = sparse.csr_array(
+                (np.ones(len(rows)), (own[rows], np.arange(len(rows)))), (len(centres), len(rows))
+            )
             shares = np.array([np.bincount(own[one], minlength=len(centres)) / len(one) for one in members])
             known = np.bincount(own[np.zeros(len(x), bool) if root is None else root], minlength=len(centres))
             found, starts = _tolls(centres, (member @ links @ member.T).toarray(), shares, known)

@@ -22,7 +22,7 @@ from scgenot.problems.temporal.times import Timeline
 # A graph is a noisy ruler, so its plan needs more blur.
 _GEODESIC_BLUR = 0.03
 # In units of the default blur, a hundredth of the mean cost: the toll for changing lineage, and for a nat of surprise.
-_TOLL, _SURPRISE = 400, 6
+_TOLL, _SURPRISE = 400, 15
 # Factors that scatter less than this are the chance of sampling.
 _LEAST_CHANGE = 0.03
 _ALPHA = 0.5
@@ -95,13 +95,18 @@ def build_steps(
         clones = None if cells.labels is None else Clones.of(cells.labels[rows], cells.labels[later])
         weights = surprise = origin = None
         if clones is not None and clones.n_linked >= LEAST_CLONES:
-            weights, origin = clones.growth(landscape.codes[rows]), "clones"
+            # Many clones teach a rule for states. Tying each to its own few sisters would only add their noise.
+            source, target = replace(source, labels=None), replace(target, labels=None)
+            if np.log(learnt := clones.growth(landscape.codes[rows])).std() > _LEAST_CHANGE:
+                weights, origin = learnt, "clones"
             surprise = clones.surprise(landscape.codes[rows], landscape.codes[later], landscape.tolls.shape[1])
         if prior is not None and (prior.asked or weights is None):
             weights, origin = prior.masses(rows, duration), prior.origin
         source, both = replace(source, weights=weights), np.concatenate([rows, later])
         name = f"{timeline.labels[step]} to {timeline.labels[step + 1]}"
-        leg = Leg(source, target, step_context(step, len(timeline)), None if graph is None else graph[both][:, both], name)
+        leg = Leg(
+            source, target, step_context(step, len(timeline)), None if graph is None else graph[both][:, both], name
+        )
         steps.append(Step(leg, landscape.masses(rows, later, source.masses), landscape.tolls, surprise, origin))
     return steps
 
@@ -113,7 +118,9 @@ def complete(legs: list[Leg], options: dict[str, Any]) -> dict[str, Any]:
         raise ValueError(
             "alpha weighs positions or barcodes against expression. Give spatial_key or lineage_key, or no alpha."
         )
-    defaults: dict[str, Any] = {"alpha": _ALPHA, "source_cost": "sq_euclidean", "target_cost": "sq_euclidean"} if fused else {}
+    defaults: dict[str, Any] = (
+        {"alpha": _ALPHA, "source_cost": "sq_euclidean", "target_cost": "sq_euclidean"} if fused else {}
+    )
     if "cost" not in options and "preset" not in options:
         k = Options.parse(options).n_neighbors
         small = all(len(leg.source) + len(leg.target) <= _MOST_FOR_GEODESIC for leg in legs)

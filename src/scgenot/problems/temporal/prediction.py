@@ -54,7 +54,12 @@ def journeys(
 
 
 def summarise(
-    course: Course, choice: Choice, x: np.ndarray, trips: list[tuple[np.ndarray, int, int]], n_samples: int, rng: np.random.Generator
+    course: Course,
+    choice: Choice,
+    x: np.ndarray,
+    trips: list[tuple[np.ndarray, int, int]],
+    n_samples: int,
+    rng: np.random.Generator,
 ) -> Summary:
     """The slots of the cells on `trips`. Over several steps, the mean and the growth are averages over samples."""
     state = course.state

@@ -121,7 +121,9 @@ class TemporalProblem(Problem):
         landscape = Landscape.fit(x, members, start)
         self._steps = legs.build_steps(Side(x, None, shape, labels=clones), members, timeline, prior, landscape, graph)
         self._scores = None if prior is None else prior.scores
-        self._verdict = verdict.judge(Checks.of(adata, layer, rep, x), members, timeline, shape is None and clones is None)
+        self._verdict = verdict.judge(
+            Checks.of(adata, layer, rep, x), members, timeline, shape is None and clones is None
+        )
         snapshots = []
         for rows in members:
             labeller = None if labels is None or (labels.codes[rows] < 0).all() else Labeller.fit(x[rows], labels[rows])
@@ -157,7 +159,9 @@ class TemporalProblem(Problem):
         own = [step.weighted(estimate) for step in self._steps]
         model = GENOT(**legs.complete(own, options)).fit_legs(own, rng=rng)
         origins = [step.origin for step in self._steps if step.origin is not None]
-        origins += ["shares"] * (model.options.tau_a < 1 or (estimate and any(step.changes_mass for step in self._steps)))
+        origins += ["shares"] * (
+            model.options.tau_a < 1 or (estimate and any(step.changes_mass for step in self._steps))
+        )
         source = {"growth_source": ", ".join(dict.fromkeys(origins)) or "unknown"}
         return self._solved_with(model, self._verdict | source, estimate)
 
@@ -547,7 +551,11 @@ class TemporalProblem(Problem):
         times = course.state.timeline.positions(column(cells, course.state.timeline.key, "time_key"))
         members = [np.flatnonzero(times == time) for time in range(len(course.state.timeline))]
         return cells, Transitions(
-            course, self.transform(cells), members, int(as_generator(rng).integers(2**31)), self._cache.setdefault("steps", {})
+            course,
+            self.transform(cells),
+            members,
+            int(as_generator(rng).integers(2**31)),
+            self._cache.setdefault("steps", {}),
         )
 
     def _move(self, forward: bool, times: tuple, data: Any, subset: Any, adata: Any, rng: Seed, *settings: Any) -> Any:

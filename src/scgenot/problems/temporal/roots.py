@@ -18,14 +18,20 @@ def find(adata: AnnData, root: Any, label_key: str | None) -> np.ndarray:
     wanted = np.atleast_1d(np.asarray(list(wanted) if isinstance(wanted, set) else wanted))
     if wanted.dtype == bool:
         if wanted.shape != (adata.n_obs,) or not wanted.any():
-            raise ValueError(f"As a mask, root must have an entry for each of the {adata.n_obs:,} cells, and mark some.")
+            raise ValueError(
+                f"As a mask, root must have an entry for each of the {adata.n_obs:,} cells, and mark some."
+            )
         return wanted
     names = [label_text(name) for name in wanted] or [""]
     labels = None if key is None else read_labels(adata, key, "root's column")
     known = pd.Index([], dtype=object) if labels is None else labels.categories
     for name in names:
         if name not in known and name not in adata.obs_names:
-            where = "the cells' names; for a label, give label_key" if labels is None else f"obs[{key!r}] or the cells' names"
+            where = (
+                "the cells' names; for a label, give label_key"
+                if labels is None
+                else f"obs[{key!r}] or the cells' names"
+            )
             raise not_found("The root", name, where, adata.obs_names[:12] if labels is None else known)
     by_name = adata.obs_names.isin([name for name in names if name not in known])
     return by_name if labels is None else by_name | np.asarray(labels.isin(names))

@@ -31,6 +31,8 @@ _LEAST_WEIGHT = 0.01
 _FEATURES = 24
 # The cosines with the nearest target cluster at which a source cluster surely lacks, and surely has, a counterpart.
 _COUNTERPART = (0.5, 0.8)
+# The lengths of a cluster's mean direction at which it is mere noise, and surely a population.
+_DISTINCT = (0.45, 0.6)
 _FEW_OF_A_LABEL = 20
 
 
@@ -117,10 +119,13 @@ class Populations:
         """Which source cells, whose coordinates are `x`, have their like in the target; `None` if all do."""
         if not self.common.by_angle:
             return None
-        members, best = zip(
-            *((own[0], cosines.max(axis=1)) for own, cosines in self._meetings(self.weights())), strict=True
-        )
-        found = np.interp(np.concatenate(best), _COUNTERPART, (0, 1)).astype(np.float32)
+        members, lacking = [], []
+        for (own, _), cosines in self._meetings(self.weights()):
+            # A cluster of noisy cells points nowhere, and that is no sign of a missing type.
+            length = np.linalg.norm(own.T @ self.common.place()[0][self.rows[0]], axis=1) / (own.sum(axis=0) + 1e-6)
+            members.append(own)
+            lacking.append(np.interp(cosines.max(axis=1), _COUNTERPART, (1, 0)) * np.interp(length, _DISTINCT, (0, 1)))
+        found = (1 - np.concatenate(lacking)).astype(np.float32)
         mixture = Mixture.of(x[self.rows[0]], np.hstack(members) / len(members))
         return None if found.min() == 1 else Counterparts(mixture, found)
 
@@ -169,10 +174,8 @@ class Populations:
             for _ in range(10):
                 shares = trust * shares * (within @ (wanted / (shares @ within + 1e-9))) + (1 - trust) * first
             guesses.append(shares / shares.sum())
-        shares = np.mean(guesses, axis=0)
-        # Clusterings err alike where labels overlap, and then find only part of a change.
-        doubt = np.sqrt(angle(np.array(guesses)).var(axis=0) + (0.15 * (angle(shares) - angle(counted))) ** 2 + 1e-4)
-        return Shares.of(labels.categories, [shares, counted], (len(self.white[0]), len(rows)), (doubt, 0))
+        shares, doubt = np.mean(guesses, axis=0), np.hypot(angle(np.array(guesses)).std(axis=0), 0.01)
+        return Shares.of(labels.categories, [shares, counted], (len(self.white[0]), len(rows)), 0, doubt, missed=0.5)
 
     def features(self) -> tuple[np.ndarray, np.ndarray]:
         """Coordinates of both sides whose distances are those between memberships, averaged over the matches."""
@@ -190,7 +193,9 @@ class Populations:
         """None, or the difference of the means: whichever lays the clusters of a joint embedding clearly closer."""
         placed = [points[rows] for points, rows in zip(self.common.place(), self.rows, strict=True)]
         members = [self._members(own[0], side) for side, own in enumerate(self.clusters)]
-        left, right = (own.T @ points / (own.sum(axis=0)[:, None] + 1e-6) for own, points in zip(members, placed, strict=True))
+        left, right = (
+            own.T @ points / (own.sum(axis=0)[:, None] + 1e-6) for own, points in zip(members, placed, strict=True)
+        )
         offsets = np.outer([0, 1], placed[0].mean(axis=0) - placed[1].mean(axis=0)).astype(np.float32)
         gaps = [members[0].mean(axis=0) @ sq_euclidean(left, right + offset).min(axis=1) for offset in offsets]
         return offsets[int(gaps[1] < 0.7 * gaps[0])]
