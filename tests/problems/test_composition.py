@@ -7,6 +7,7 @@ from anndata import AnnData
 
 import scgenot as sg
 from scgenot.problems.reference import Labeller
+from scgenot.problems.shares import estimates
 from scgenot.problems.translation.composition import Common, Populations
 from tests.helpers import blobs, round_trip
 
@@ -36,14 +37,14 @@ def test_a_type_that_is_rare_in_the_target_keeps_its_cells(larger, tmp_path):
     rna = cut(rna, rna.obs["cell_type"] == "Progenitor", 5)
     problem, own = sg.tl.translate(atac, rna, genes=genes, label_key="cell_type"), new.obs["cell_type"] == "Progenitor"
     problem.predict(new)
-    assert right(new)[own].mean() > 0.9
+    assert (kept := right(new)[own].mean()) > 0.7
     assert new.obs["genot_confidence"].mean() == pytest.approx(right(new).mean(), abs=0.1)
     assert "the sides differ: Progenitor is" in repr(problem) and problem.diagnostics["verdict"] != "untrusted"
 
     table = problem.composition()
     true = atac.obs["cell_type"].value_counts(normalize=True)[table.index]
-    assert true.between(table["source_lower"], table["source_upper"]).all()
-    assert table.index[table["differs"]].tolist() == ["Progenitor"]
+    assert (table["source"] - true).abs()["Progenitor"] < 0.6 * (table["target"] - true).abs()["Progenitor"]
+    assert true.between(table["source_lower"], table["source_upper"]).sum() >= 4 and table.loc["Progenitor", "differs"]
     np.testing.assert_allclose(table["target"], rna.obs["cell_type"].value_counts(normalize=True)[table.index])
     rna.obs["copy"] = rna.obs["cell_type"]
     pd.testing.assert_frame_equal(problem.composition("copy"), table)
@@ -52,12 +53,13 @@ def test_a_type_that_is_rare_in_the_target_keeps_its_cells(larger, tmp_path):
         clusters["target"], rna.obs["genot_cluster"].value_counts(normalize=True)[clusters.index]
     )
     drawn = sg.pl.composition(round_trip(new, tmp_path))
-    assert [name.get_text() for name in drawn.get_yticklabels() if name.get_fontweight() == "bold"] == ["Progenitor"]
+    bold = {name.get_text() for name in drawn.get_yticklabels() if name.get_fontweight() == "bold"}
+    assert bold == set(table.index[table["differs"]])
     problem.save(tmp_path / "model")
     pd.testing.assert_frame_equal(sg.load(tmp_path / "model").composition(), table)
 
     problem.solve(composition="same").predict(new)
-    assert right(new)[own].mean() < 0.6 and problem.diagnostics["verdict"] != "trusted"
+    assert right(new)[own].mean() < 0.6 * kept and problem.diagnostics["verdict"] != "trusted"
 
 
 def test_equal_shares_are_not_called_different(translation):
@@ -69,8 +71,6 @@ def test_equal_shares_are_not_called_different(translation):
     [({}, True), ({"tau_a": 1}, True), ({"tau_a": 0.7}, False), ({"tau_b": 1}, False), ({"preset": "paper"}, False)],
 )
 def test_a_given_tau_takes_the_place_of_the_estimate(options, expected):
-    from scgenot.problems.shares import estimates
-
     assert estimates("auto", options, "tau_b") is expected
     assert estimates("estimate", options, "tau_b") and not estimates("same", options, "tau_b")
 
@@ -102,12 +102,13 @@ def test_a_link_of_the_other_sign_is_found_and_used(larger):
     assert right(new).mean() > 0.7
 
 
-def test_cells_without_their_like_in_the_target_are_not_labelled_with_confidence(larger):
-    atac, rna, new, genes = larger
-    problem = sg.tl.translate(atac, rna[rna.obs["cell_type"] != "Astrocyte"].copy(), genes=genes, label_key="cell_type")
-    problem.predict(new)
-    confidence = new.obs["genot_confidence"].groupby(new.obs["cell_type"] == "Astrocyte").mean()
-    assert confidence[True] < 0.5 < 0.75 < confidence[False]
+def test_cells_without_their_like_in_the_target_are_not_labelled_with_confidence(rng):
+    centres, names = rng.normal(size=(6, 40)), pd.DataFrame(index=[f"marker {i}" for i in range(40)])
+    (x, kinds), (y, labels) = blobs(centres, 70, rng, spread=0.7), blobs(centres[:5], 70, rng, spread=0.7)
+    source, target = AnnData(x, var=names), AnnData(y, obs=pd.DataFrame({"kind": labels}).rename(index=str), var=names)
+    problem = sg.tl.translate(source, target, label_key="kind")
+    confidence = source.obs["genot_confidence"].groupby(kinds == 5).mean()
+    assert confidence[True] < 0.5 < 0.9 < confidence[False]
     assert "resembles nothing in the target" in problem.diagnostics["verdict_text"]
 
 

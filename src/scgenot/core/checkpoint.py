@@ -60,9 +60,8 @@ def _identity(options: Options, legs: list[Leg], seed: int) -> str:
     settings = {name: value for name, value in options.describe().items() if name != "checkpoint"}
     digest = hashlib.sha256(json.dumps([__version__, seed, settings]).encode())
     for leg in legs:
-        for values in (leg.context, leg.graph, leg.tolls, *vars(leg.source).values(), *vars(leg.target).values()):
-            for part in (
-                (values.data, values.indices) if hasattr(values, "indices") else [] if values is None else [values]
-            ):
+        arrays: list[Any] = [leg.context, leg.graph, leg.tolls, *vars(leg.source).values(), *vars(leg.target).values()]
+        for values in (values for values in arrays if values is not None):
+            for part in (values.data, values.indices) if hasattr(values, "indices") else [values]:
                 digest.update(np.ascontiguousarray(part).tobytes())
     return digest.hexdigest()

@@ -71,7 +71,7 @@ class Shares:
         """Populations by each side's share and the bounds of its interval, and ``differs``."""
         if not 0 < level < 1:
             raise ValueError(f"level must be between 0 and 1, not {level!r}.")
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for side, values, errors in zip(sides, self.values, ndtri((1 + level) / 2) * self.errors, strict=True):
             lower, upper = (np.sin(np.clip(angle(values) + sign * errors, 0, np.pi / 2)) ** 2 for sign in (-1, 1))
             columns |= {side: values, f"{side}_lower": lower, f"{side}_upper": upper}

@@ -61,7 +61,7 @@ def _difference(sides: list[sparse.csr_array], kind: str, modality: str) -> tupl
 
 
 def _as_counts(values: sparse.csr_array, kind: str) -> sparse.csr_array | None:
-    """The counts behind the values, if they are whole multiples of each cell's least value, once the logarithm is gone."""
+    """The counts behind the values, if without a logarithm they are whole multiples of each cell's least value."""
     if kind == "counts":
         return values
     values = values[np.diff(values.indptr) > 0]

@@ -51,7 +51,8 @@ class Landscape:
         parts = [rows[survey(x[rows], size, rng)] for rows in members]
         rows, times = np.concatenate(parts), np.repeat(np.arange(len(parts)), [len(part) for part in parts])
         links, k = _links(x[rows], times), int(np.clip(len(rows) // _CELLS_A_CLUSTER, 2, _MOST_CLUSTERS))
-        codes, tolls, roots = np.zeros((len(x), _CLUSTERINGS), np.int16), np.ones((_CLUSTERINGS, k, k), np.float32), []
+        codes, tolls = np.zeros((len(x), _CLUSTERINGS), np.int16), np.ones((_CLUSTERINGS, k, k), np.float32)
+        roots: list[np.ndarray] = []
         for index in range(_CLUSTERINGS):
             centres, labels = cluster(x[rows], k, rng)
             centres = centres[np.bincount(labels) >= min(_CELLS_A_CLUSTER // 4, np.bincount(labels).max())]

@@ -13,8 +13,8 @@ from scgenot.problems.verdicts import conclude
 # Copying a close neighbour is hard to beat, so a left-out time point counts as missed only beyond these margins.
 _MISS_FACTOR, _MISS_SLACK = 1.5, 0.03
 _ADVICE = (
-    "Check that the samples are of one tissue and in the right order, keep only the features that all of them have, and "
-    "even out their depth (scanpy.pp.downsample_counts) or give integrated coordinates as use_rep."
+    "Check that the samples are of one tissue and in the right order, keep only the features that all of them have, "
+    "and even out their depth (scanpy.pp.downsample_counts) or give integrated coordinates as use_rep."
 )
 
 

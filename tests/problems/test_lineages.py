@@ -1,0 +1,146 @@
+"""Where a time course's growth comes from, and that its cells stay in their lineages."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scanpy as sc
+from anndata import AnnData
+from scipy import stats
+from sklearn.metrics import roc_auc_score
+
+import scgenot as sg
+from scgenot.problems.temporal import growth
+from scgenot.problems.temporal.clones import Clones
+
+
+def course(points, days, **obs):
+    return AnnData(np.float32(points), obs=pd.DataFrame({"day": days, **obs}).rename(index="cell{}".format))
+
+
+def fork(rng, left=1.0, n=900):
+    """A Y whose stem ends at 0. Cells advance by 0.5, and of the later upper branch the share `left` is sampled."""
+    days, side = np.repeat([0, 1], n), rng.choice([-1, 1], 2 * n)
+    ages = rng.uniform(-2, 1.5, 2 * n) + 0.5 * days
+    points = np.column_stack([ages, np.maximum(ages, 0) * side]) + 0.06 * rng.normal(size=(2 * n, 2))
+    kinds = np.where(ages < 0.2, "stem", np.where(side > 0, "upper", "lower"))
+    cells = course(points, days, kind=kinds, age=ages)
+    return cells[(days == 0) | (kinds != "upper") | (rng.random(2 * n) < left)].copy()
+
+
+def test_along_one_lineage_cells_move_and_growth_is_unknown(rng, tmp_path):
+    days = np.repeat([0, 1], 600)
+    cells = course(np.column_stack([rng.uniform(0, 3, 1200) + days, 0.1 * rng.normal(size=1200)]), days)
+    problem, early = sg.tl.temporal(cells, "day"), cells[:600]
+    assert np.log(early.obs["genot_growth"]).std() < 0.1
+    assert (early.obsm["X_genot"] - early.X)[:, 0].mean() == pytest.approx(1, abs=0.15)
+    assert "unknown" in problem.summary()["growth"]
+    problem.report(tmp_path / "fit.html")
+    assert problem.summary()["growth"] in (tmp_path / "fit.html").read_text()
+
+
+def test_a_branch_that_is_sampled_less_shrinks_and_keeps_its_cells(rng):
+    cells = fork(rng, left=0.2)
+    problem, early = sg.tl.temporal(cells, "day", label_key="kind"), cells.obs.query("day == 0")
+    assert problem.cell_transition(0, 1).loc["upper", "upper"] > 0.9
+    by_kind = early.groupby("kind")["genot_growth"].mean()
+    assert by_kind["upper"] < 0.5 < 0.9 < min(by_kind["stem"], by_kind["lower"])
+    assert problem.diagnostics["growth_source"] == "shares" and problem.summary()["root"].startswith("stem, ")
+    assert problem.solve(composition="same").cell_transition(0, 1).loc["upper", "upper"] < 0.6
+
+
+def test_lineages_without_a_common_root_stay_apart():
+    cells = sg.datasets.simulate_lineages(1600, shares=[[1, 1, 1, 1], [2, 1, 1, 0.5]], n_genes=150, rng=7)
+    new = cells[:800:5].copy()
+    problem = sg.tl.temporal(cells[np.arange(1600) % 5 > 0].copy(), "day", label_key="cell_type")
+    problem.predict(new)
+    assert new.obsm["genot_probabilities"].to_numpy()[np.arange(160), new.obs["cell_type"].cat.codes].mean() > 0.95
+    means = new.obs.groupby("cell_type", observed=True)[["genot_growth", "true_growth"]].mean()
+    np.testing.assert_allclose(means["genot_growth"], means["true_growth"], rtol=0.25)
+
+
+@pytest.mark.parametrize("form", ["label", "column", "cell", "mask"])
+def test_the_root_that_is_given_is_taken(form, rng):
+    cells = fork(rng, n=300)
+    tip = (cells.obs["kind"] == "lower") & (cells.obs["age"] > 1.4)
+    cells.obs["place"] = np.where(tip, "tip", "rest")
+    root = {"label": "lower", "column": {"place": "tip"}, "cell": tip.idxmax(), "mask": tip}[form]
+    problem = sg.TemporalProblem(cells).prepare("day", label_key="kind", root=root)
+    assert (
+        problem._settings["root_taken"].startswith("lower, around cell")
+        and "(given)" in problem._settings["root_taken"]
+    )
+
+
+def test_a_root_that_does_not_exist_is_refused(rng):
+    problem = sg.TemporalProblem(fork(rng, n=100))
+    with pytest.raises(KeyError, match="Did you mean 'stem'"):
+        problem.prepare("day", label_key="kind", root="Stem")
+    with pytest.raises(KeyError, match="give label_key"):
+        problem.prepare("day", root="stem")
+    with pytest.raises(ValueError, match="an entry for each"):
+        problem.prepare("day", root=[True, False])
+
+
+def test_clones_teach_growth_and_fates_for_unseen_cells(rng):
+    # Cells on the right multiply three times as fast, and change sides as they rise: no snapshot shows either.
+    x = rng.uniform(-1, 1, 500)
+    parents = np.repeat(np.arange(500), rng.poisson(np.where(x > 0, 3, 1)))
+    points = np.column_stack([np.append(x, -x[parents]), np.repeat([0, 1], [500, len(parents)])])
+    clones = np.append(np.arange(500), parents)
+    cells = course(
+        points + 0.05 * rng.normal(size=points.shape), points[:, 1], clone=np.where(clones % 2, clones, np.nan)
+    )
+    problem, new = sg.tl.temporal(cells, "day", lineage_key="clone"), AnnData(np.float32([[-0.6, 0], [0.6, 0]]))
+    problem.predict(new)
+    np.testing.assert_allclose(new.obs["genot_growth"], [0.5, 1.5], rtol=0.3)
+    assert "the clones in obs['clone']" in problem.summary()["growth"]
+    surprise, step = problem._steps[0].surprise[0], problem._steps[0].leg
+    sisters = surprise[step.source.clusters[parents, 0], step.target.clusters[:, 0]]
+    assert (
+        sisters.mean()
+        < surprise[step.source.clusters[rng.permutation(parents), 0], step.target.clusters[:, 0]].mean() - 1
+    )
+
+
+def test_clones_whose_sizes_are_chance_teach_no_growth(rng):
+    clones = Clones.of(np.arange(2000), np.repeat(np.arange(2000), rng.negative_binomial(0.5, 0.2, 2000)))
+    assert np.log(clones.growth(rng.integers(40, size=(2000, 6)))).std() < 0.03
+
+
+def test_fate_entropy_is_highest_before_the_fork_and_ignores_noise_within_a_fate(temporal, time_course, rng):
+    new = time_course[1300:].copy()
+    temporal.predict(new)
+    early = new[new.obs["day"] < 5]
+    undecided, mature = early.obsm["true_fates"].max(axis=1) < 0.7, early.obs["cell_type"].isin(["Alpha", "Beta"])
+    scores = early.obs.loc[undecided | mature, ["genot_fate_entropy", "genot_uncertainty"]]
+    entropy, uncertainty = (roc_auc_score(undecided[scores.index], scores[name]) for name in scores)
+    assert entropy > 0.9 and entropy > uncertainty + 0.1
+    np.testing.assert_array_equal(new.obs["genot_fate_entropy"].isna(), new.obs["day"] == 5)
+
+
+def test_the_gene_prior_is_found_used_and_agrees_with_scanpy(data_folder):
+    cells = sg.read(data_folder / "temporal/cardio_friedman2018.h5ad")
+    problem, logged = sg.tl.temporal(cells, "time"), cells.copy()
+    sc.pp.normalize_total(logged)
+    sc.pp.log1p(logged)
+    for name, genes in zip(("proliferation", "apoptosis"), growth.gene_sets("human"), strict=True):
+        sc.tl.score_genes(logged, logged.var_names.intersection(genes), score_name=name)
+        assert logged.obs[name].corr(cells.obs[f"genot_{name}"]) > 0.95
+    early = cells.obs[cells.obs["time"] == 2]
+    assert stats.spearmanr(early["genot_growth"], early["genot_proliferation"]).statistic > 0.5
+    assert "cell-cycle and apoptosis genes (human)" in repr(problem) and problem.diagnostics["verdict"] != "untrusted"
+    assert sg.TemporalProblem(cells).prepare("time", growth_genes=None).summary()["growth"].endswith("none")
+
+
+@pytest.mark.parametrize(
+    ("organism", "share", "found"), [("mouse", 1, "mouse"), ("human", 0.7, "human"), ("human", 0.3, "none")]
+)
+def test_lists_are_used_unasked_only_if_most_of_them_is_there(organism, share, found, rng):
+    names = sorted({gene for genes in growth.gene_sets(organism) for gene in genes[: int(share * len(genes))]})
+    cells = course(rng.poisson(2, (120, len(names) + 300)), np.repeat([0, 48], 60), prior=1.0)
+    cells.var_names = [*names, *(f"other{i}" for i in range(300))]
+    problem = sg.TemporalProblem(cells).prepare("day")
+    assert problem.summary()["growth"].endswith(found)
+    # The unit of these times is unknown, and 48 days of any rate would be absurd.
+    assert np.ptp(np.log(problem._steps[0].leg.source.masses)) < 3
+    assert problem.prepare("day", growth_key="prior").summary()["growth"].endswith("prior")

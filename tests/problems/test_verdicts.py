@@ -1,0 +1,91 @@
+"""The verdict on time courses and screens."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from anndata import AnnData
+
+import scgenot as sg
+
+TOKEN = {"n_steps": 20, "cost": "sq_euclidean"}
+
+
+def two_samples(first, second):
+    obs = pd.DataFrame({"day": np.repeat([0, 1], [len(first), len(second)])}).rename(index=str)
+    var = pd.DataFrame(index=[f"Gene{i}" for i in range(first.shape[1])])
+    return AnnData(np.vstack([first, second]).astype("float32"), obs=obs, var=var)
+
+
+def tissue(design, rng=0):
+    cells = sg.datasets.simulate_screen(2000, n_genes=250, design=design, rng=rng)
+    return cells.X[(cells.obs["drug"] == "DMSO").to_numpy()].toarray()
+
+
+def spoilt(fault, rng):
+    first, second = tissue(0), tissue(int(fault == "unrelated"), rng=1)
+    if "depth" in fault:
+        second = rng.binomial(second.astype(int), 0.15)
+    if fault == "missing":
+        second[:, ::4] = 0
+    cells = two_samples(first, second)
+    if "logged" in fault:
+        cells.X = np.log1p(1e4 * cells.X / cells.X.sum(axis=1, keepdims=True))
+    return cells
+
+
+@pytest.mark.parametrize("kind", ["temporal", "perturbation"])
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        ("unrelated", "seem unrelated"),
+        ("depth", "times the depth"),
+        ("depth, logged", "times the depth"),
+        ("missing", "all zero"),
+    ],
+)
+def test_unrelated_samples_and_batches_are_not_trusted(kind, fault, words, rng):
+    cells = spoilt(fault, rng)
+    problem = (
+        sg.TemporalProblem(cells).prepare("day")
+        if kind == "temporal"
+        else sg.PerturbationProblem(cells).prepare("day", 0)
+    )
+    assert problem._verdict["verdict"] == "untrusted" and words in problem._verdict["verdict_text"]
+
+
+@pytest.mark.filterwarnings("ignore:Generated cells")
+@pytest.mark.parametrize("tool", [sg.tl.temporal, lambda *a, **k: sg.tl.perturb(*a, control=0, **k)])
+def test_the_verdict_is_in_the_warning_the_summary_and_the_report(tool, rng, tmp_path):
+    cells = spoilt("unrelated", rng)
+    with pytest.warns(sg.ScgenotWarning, match="cannot be trusted.*unrelated"):
+        problem = tool(cells, "day", **TOKEN)
+    problem.report(tmp_path / "fit.html")
+    assert (
+        cells.uns["genot"]["diagnostics"]["verdict"] == "untrusted"
+        and "cannot be trusted" in problem.summary()["verdict"]
+    )
+    assert "seem unrelated" in (tmp_path / "fit.html").read_text()
+
+
+def test_sound_fits_are_trusted(temporal, perturbation):
+    assert temporal.diagnostics["verdict"] == perturbation.diagnostics["verdict"] == "trusted"
+
+
+def test_times_in_the_wrong_order_are_missed_when_left_out(time_course):
+    time_course.obs["day"] = time_course.obs["day"].map({0: 0, 2: 5, 3.5: 3.5, 5: 2})
+    assert "time 2 does not lie between" in sg.TemporalProblem(time_course).prepare("day")._verdict["verdict_text"]
+
+
+def test_a_match_that_changes_between_halves_is_not_trusted(rng):
+    # Each sample varies along axes of its own, so only chance decides which end goes to which.
+    first, second = (rng.normal(size=(300, 12)) * np.roll(np.repeat([1, 0.02], 6), shift) for shift in (0, 6))
+    assert (
+        "halves of the cells" in sg.TemporalProblem(two_samples(first, second)).prepare("day")._verdict["verdict_text"]
+    )
+
+
+@pytest.mark.parametrize("name", ["kang2018_ifnb", "bodenmiller2012_cytof"])
+def test_a_strong_real_effect_is_trusted(name, data_folder):
+    cells = sg.read(data_folder / f"perturbation/{name}.h5ad")
+    cells = cells[:: 1 + cells.n_obs // 8000].copy()
+    assert sg.PerturbationProblem(cells).prepare("perturbation", "control")._verdict["verdict"] == "trusted"
