@@ -16,6 +16,8 @@ from benchmarks.common import Stopwatch, data, isolated, peer, quiet, write_tabl
 from benchmarks.scorecard.courses import course, two_samples
 from benchmarks.scorecard.translation import neighbours, regression
 
+DRAWS = 5
+
 
 def embryoid() -> None:
     """Every method draws pairs. They are joined by straight lines, and scgenot's also by its own curves."""
@@ -28,15 +30,16 @@ def embryoid() -> None:
         plan = peer("moscot", "temporal", x=z[times != time], times=times[times != time])[f"plan{time - 1}"].astype(
             float
         )
-        partners = {
-            "scgenot, midpoints": problem.sample(cells[times == time - 1])[:, 0],
-            "moscot, midpoints": after[[rng.choice(len(row), p=row / row.sum()) for row in plan]],
-            "the exact plan, midpoints": after[linear_sum_assignment(cdist(before, after) ** 2)[1]],
-            "independent coupling, midpoints": rng.permutation(after),
-        }
-        guesses = {"scgenot, `interpolate`": problem.interpolate(time, n_cells=550).obsm["X_genot"]}
-        for name, guess in (guesses | {name: (before + own) / 2 for name, own in partners.items()}).items():
-            scores.setdefault(name, []).append(sg.metrics.wasserstein(guess, real))
+        for _ in range(DRAWS):
+            partners = {
+                "scgenot, midpoints": problem.sample(cells[times == time - 1], rng=rng)[:, 0],
+                "moscot, midpoints": after[[rng.choice(len(row), p=row / row.sum()) for row in plan]],
+                "the exact plan, midpoints": after[linear_sum_assignment(cdist(before, after) ** 2)[1]],
+                "independent coupling, midpoints": rng.permutation(after),
+            }
+            guesses = {"scgenot, `interpolate`": problem.interpolate(time, n_cells=550, rng=rng).obsm["X_genot"]}
+            for name, guess in (guesses | {name: (before + own) / 2 for name, own in partners.items()}).items():
+                scores.setdefault(name, np.zeros(3))[time - 1] += sg.metrics.wasserstein(guess, real) / DRAWS
     rows = [[name, *(f"{value:.3f}" for value in (*values, np.mean(values)))] for name, values in scores.items()]
     write_table("embryoid", ["method", "time 1", "time 2", "time 3", "mean W1"], rows)
 

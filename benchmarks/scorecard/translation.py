@@ -70,6 +70,7 @@ def ours(name: str, composition: str, seed: int) -> dict[str, dict[str, Any]]:
     if case.space is not None:
         near = case.y[neighbours(case.space.transform_source(case.new), case.target.obsm["X_shared"])]
         scores[NEIGHBOURS] = case.score(near.mean(axis=1), near)
+    if problem.params["composition"] == "estimate":
         table, types = problem.composition(), case.source.obs["cell_type"].astype(str)
         true = types[types.isin(table.index)].value_counts(normalize=True).reindex(table.index, fill_value=0)
         held = true.between(table["source_lower"], table["source_upper"])[np.maximum(true, table["target"]) > 0.03]

@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 import scgenot as sg
 from scgenot.core import costs, geodesic, neighbors
+from scgenot.core.couplings import sinkhorn
 from scgenot.core.strata import Strata
 from tests.helpers import blobs
 
@@ -131,3 +132,12 @@ def test_a_rare_population_is_in_every_block_with_its_true_mass(rng):
         rows, weights = strata.deal(turn)
         assert (labels[rows] == 1).sum() >= 10
         assert weights[labels[rows] == 1].sum() == pytest.approx(0.002, rel=0.05)
+
+
+@pytest.mark.parametrize("surplus", [0.003, 0.01, 0.03])
+def test_a_little_mass_crosses_a_wide_gap(surplus, rng):
+    side = np.arange(160) % 2
+    cost = (rng.random((160, 160)) * 0.05 + 6 * (side[:, None] != side)).astype("float32")
+    plan = sinkhorn.solve(cost, (1 + 2 * surplus * (1 - 2 * side)) / 160, np.full(160, 1 / 160), 0.01)
+    assert plan.error <= sinkhorn.TOLERANCE
+    assert plan.matrix[side == 0][:, side == 1].sum() == pytest.approx(surplus, abs=0.0015)

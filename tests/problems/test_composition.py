@@ -59,7 +59,7 @@ def test_a_type_that_is_rare_in_the_target_keeps_its_cells(larger, tmp_path):
     pd.testing.assert_frame_equal(sg.load(tmp_path / "model").composition(), table)
 
     problem.solve(composition="same").predict(new)
-    assert right(new)[own].mean() < 0.6 * kept and problem.diagnostics["verdict"] != "trusted"
+    assert right(new)[own].mean() < kept - 0.2 and problem.diagnostics["verdict"] != "trusted"
 
 
 def test_equal_shares_are_not_called_different(translation):

@@ -49,7 +49,7 @@ def test_a_branch_that_is_sampled_less_shrinks_and_keeps_its_cells(rng):
 
 
 def test_lineages_without_a_common_root_stay_apart():
-    cells = sg.datasets.simulate_lineages(1600, shares=[[1, 1, 1, 1], [2, 1, 1, 0.5]], n_genes=150, rng=7)
+    cells = sg.datasets.simulate_lineages(1600, shares=[[1, 1, 1, 1], [2, 1, 1, 0.5]], rng=7)
     new = cells[:800:5].copy()
     problem = sg.tl.temporal(cells[np.arange(1600) % 5 > 0].copy(), "day", label_key="cell_type")
     problem.predict(new)
@@ -90,9 +90,12 @@ def test_clones_teach_growth_and_fates_for_unseen_cells(rng):
     cells = course(
         points + 0.05 * rng.normal(size=points.shape), points[:, 1], clone=np.where(clones % 2, clones, np.nan)
     )
-    problem, new = sg.tl.temporal(cells, "day", lineage_key="clone"), AnnData(np.float32([[-0.6, 0], [0.6, 0]]))
+    problem, new = (
+        sg.tl.temporal(cells, "day", lineage_key="clone"),
+        AnnData(np.column_stack([np.linspace(-1, 1, 40), np.zeros(40)])),
+    )
     problem.predict(new)
-    np.testing.assert_allclose(new.obs["genot_growth"], [0.5, 1.5], rtol=0.3)
+    np.testing.assert_allclose(new.obs["genot_growth"].to_numpy().reshape(2, 20).mean(axis=1), [0.5, 1.5], rtol=0.25)
     assert "the clones in obs['clone']" in problem.summary()["growth"]
     surprise, step = problem._steps[0].surprise[0], problem._steps[0].leg
     sisters = surprise[step.source.clusters[parents, 0], step.target.clusters[:, 0]]

@@ -19,7 +19,8 @@ def test_the_verdict_tells_real_genes_from_shuffled_ones(translation, multiome, 
     assert translation.diagnostics["verdict"] == "trusted" and "can be trusted" in repr(translation)
     rna.var_names = rng.permutation(rna.var_names)
     with pytest.warns(sg.ScgenotWarning) as caught:
-        problem = sg.tl.translate(atac, rna, genes=genes)
+        problem = sg.tl.translate(atac, rna, genes=genes, label_key="cell_type")
+    assert atac.obs["genot_confidence"].mean() < 0.45 and problem.params["composition"] == "same"
     assert any("cannot be trusted: matched cells hardly agree" in str(warning.message) for warning in caught)
     assert atac.uns["genot"]["diagnostics"]["verdict"] == "untrusted" and "cannot be trusted" in repr(problem)
 

@@ -80,7 +80,10 @@ def solve(
         error, done = np.inf, 0
         while error > goal and done < limit:
             settings = np.array([stage, *taus, goal, relaxation, min(_ROUND, limit - done)], np.float32)
+            before = g
             g, reached, steps = jax.device_get(_round(on_device, log_a, log_b, g, np.array([n, m]), settings))
+            if min(taus) == 1 and steps == _ROUND and reached > max(goal, 0.7 * error):
+                g = _leap(on_device, a, log_b, g, g - before, (n, m), stage)
             if not reached < error:
                 relaxation = (1 + relaxation) / 2
             error, done = float(np.nan_to_num(reached, nan=2.0)), done + int(steps)
@@ -89,6 +92,24 @@ def solve(
     log_mass = np.log(a) + (tau_a - 1) * soft_min[:n].astype(np.float64)
     mass = np.exp(log_mass - log_mass.max())
     return Plan(rows[:n, :m], mass / mass.sum(), g[:m], entropy[:n], error, total)
+
+
+def _leap(
+    cost: jax.Array, a: np.ndarray, log_b: np.ndarray, g: np.ndarray, drift: np.ndarray, shape: tuple, epsilon: float
+) -> np.ndarray:
+    """Go on along the `drift` of a stalled round for as long as that helps.
+
+    When a little mass must cross a wide gap, the potentials creep at a rate of that mass, for a million steps.
+    """
+
+    def helps(length: float) -> bool:
+        rows = _conditional(cost, log_b, g + np.float32(length) * drift, np.array(shape), np.float32(epsilon))[0]
+        return bool(drift @ (np.exp(log_b) - (a / a.sum()).astype(np.float32) @ np.asarray(rows)[: len(a)]) > 0)
+
+    length = 0.0
+    while length < 1e4 and helps(2 * length + 1):
+        length = 2 * length + 1
+    return g + np.float32(length) * drift
 
 
 def _side(n: int) -> int:

@@ -80,15 +80,22 @@ class Course:
         curved = np.tensordot(weights, np.stack(list(knots.values())), axes=1)
         return ((curved + (1 - share) * early + share * late) / 2).astype(np.float32)
 
-    def population(self, value: float, n_cells: int | None, rng: np.random.Generator) -> tuple[np.ndarray, int]:
-        """Generated cells at the time `value`, and the number of the step that it lies on."""
+    def population(
+        self, value: float, n_cells: int | None, rng: np.random.Generator, *, steady: bool = True
+    ) -> tuple[np.ndarray, int]:
+        """Generated cells at the time `value`, and the number of the step that it lies on.
+
+        Growth that is not `steady` is known only from the shares at the step's end, and is made to act late: removing
+        cells that are still there costs more than keeping some that have gone.
+        """
         times, snapshots = self.state.timeline.values, self.state.snapshots
         step = min(int(np.searchsorted(times, value, side="right")) - 1, len(times) - 2)
         share = (value - times[step]) / (times[step + 1] - times[step])
         n = n_cells or min(10_000, round(float(np.interp(value, times, [one.n_cells for one in snapshots]))))
         cells = rng.permutation(snapshots[step].cells)
-        # Growth has had only its share of the step to act. Evenly spaced draws add no needless noise.
-        mass = np.cumsum(self.growth(cells, step).astype(np.float64) ** share)
+        growth = self.growth(cells, step).astype(np.float64) / self.state.ratios[step]
+        # Evenly spaced draws add no needless noise.
+        mass = np.cumsum(growth**share if steady else 1 + share**2 * (growth - 1))
         early = cells[np.searchsorted(mass, (np.arange(n) + rng.random()) / n * mass[-1])]
         return self.between(early, self.chain(early, step, step + 1, 1, rng)[0][:, 0], step, value), step
 

@@ -21,14 +21,15 @@ _CLUSTERINGS = 6
 _SURVEYED, _LEAST_A_TIME = 7500, 300
 _MOST_CLUSTERS, _CELLS_A_CLUSTER = 64, 40
 _NEIGHBOURS = 15
-# Two clusters are of one lineage if this many of their cells are mutual neighbours. Doublets give fewer.
-_LEAST_LINKS = 5
+# Two clusters are of one lineage if this many of their cells are mutual neighbours. Doublets give fewer, and
+# lineages that merely touch give a small share of what either cluster has with its best neighbour.
+_LEAST_LINKS, _LEAST_OF_BEST = 5, 0.25
 # Clusters are coarse, so a move that seems to go back by this share of a hop is free.
-_FORGIVEN = 0.33
+_FORGIVEN = 0.5
 # The price of changing a cluster's mass, and the blur, in units of the toll for changing lineage.
 _STIFFNESS, _BLUR = 0.03, 0.003
-# The least change would starve a shrinking branch of all newcomers. So it shrinks by this further power.
-_INFLOW = 0.5
+# The least change would starve a shrinking branch of all newcomers. Below this factor, it shrinks by a further power.
+_SHRINKING, _INFLOW = 0.75, 0.7
 _LEAST_MASS, _LEAST_OVERLAP = 0.05, 0.3
 
 
@@ -76,7 +77,7 @@ class Landscape:
             factor[a > 0] = _relax(tolls[a > 0][:, b > 0], a[a > 0] / a.sum(), b[b > 0] / b.sum())
             lineage = csgraph.connected_components(tolls < 1)[1]
             mean = (np.bincount(lineage, a * factor) / np.maximum(np.bincount(lineage, a), 1e-30) + 1e-30)[lineage]
-            factor *= np.minimum(factor / mean, 1) ** _INFLOW
+            factor *= np.minimum(factor / mean / _SHRINKING, 1) ** _INFLOW
             factor *= mean * (np.bincount(lineage, a) / np.maximum(np.bincount(lineage, a * factor), 1e-30))[lineage]
             factors.append(factor[codes[source]])
         return np.maximum(np.mean(factors, axis=0), _LEAST_MASS)
@@ -108,6 +109,7 @@ def _tolls(
 ) -> tuple[np.ndarray, list[int]]:
     """The tolls between clusters, and each lineage's root. `shares` is times by clusters; `known` counts root cells."""
     np.fill_diagonal(links, 0)
+    links = links * (links >= _LEAST_OF_BEST * np.minimum.outer(*[links.max(axis=1)] * 2))
     straight, lineage = euclidean(centres, centres), csgraph.connected_components(links >= _LEAST_LINKS)[1]
     tolls, roots = np.ones(links.shape), []
     for inside in (np.flatnonzero(lineage == one) for one in np.argsort(-np.bincount(lineage, shares[0]))):
@@ -122,10 +124,8 @@ def _tolls(
         hop = np.median(np.where(strong, lengths, np.inf).min(axis=1))
         first = int(own.any(axis=1).argmax())
         early, later = (part / (part.sum() or 1.0) for part in (own[first], own[first + 1 :].sum(axis=0)))
-        # Seen from the root, the first sample lies near and the later ones far. As a ratio, that cannot mistake the
-        # tip of a branch that was sampled less for the root.
-        advance = (distances @ later + hop) / (distances @ early + hop)
-        root = int(np.argmin(distances @ known[inside]) if known[inside].any() else np.argmax(advance))
+        told = known[inside]
+        root = int(np.argmin(distances @ told)) if told.any() else _root(distances, strong, hop, early, later)
         maturity = distances[root]
         back = (distances - (maturity - maturity[:, None])) / 2
         # Where the samples hardly meet, nothing shows how cells get from one to the other, and no move is charged.
@@ -133,6 +133,19 @@ def _tolls(
         tolls[block] = seen * np.clip((back - _FORGIVEN * hop) / (early @ maturity + hop), 0, 1)
         roots += [inside[root]] * bool(own[0].sum() >= 0.05)
     return tolls, roots
+
+
+def _root(distances: np.ndarray, joined: np.ndarray, hop: float, early: np.ndarray, later: np.ndarray) -> int:
+    """The end of the graph that the later samples have left, and moved farthest from.
+
+    They also seem to move away from a branch that was sampled less. But its tip is not left, and few early cells are
+    near it. Only ends qualify, or the cells behind the root would have to die.
+    """
+    remoteness, near = distances @ (early + later), np.exp(-distances / hop)
+    ends = remoteness >= np.where(joined, remoteness, 0).max(axis=1)
+    left = np.maximum(near @ (early - later) / (near @ (early + later) + 1e-30), 0.02)
+    score = left * (distances @ (later - early)) / (distances @ early + hop) ** 1.5
+    return int(np.argmax(np.where(ends, score, -np.inf)))
 
 
 def _relax(tolls: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -228,7 +228,8 @@ class TemporalProblem(Descent):
         course, state = self._course(), self._state
         value, n_cells = self._value(time), None if n_cells is None else as_count(n_cells, "n_cells")
         require_memory(200 * (n_cells or 0) * state.snapshots[0].cells.shape[1], f"n_cells={n_cells}", "Lower it.")
-        points, step = course.population(value, n_cells, as_generator(rng))
+        steady = self._findings.get("growth_source") != "shares"
+        points, step = course.population(value, n_cells, as_generator(rng), steady=steady)
         obs = pd.DataFrame({state.timeline.key: value}, [f"generated-{index}" for index in range(len(points))])
         around = [one.labeller for one in state.snapshots[step : step + 2] if one.labeller is not None]
         if around:

@@ -22,7 +22,7 @@ from scgenot.pp.representations import Stored, find_obsm
 from scgenot.problems.translation import lineages
 from scgenot.problems.translation.composition import LEAST_FOR_ANGLES, Common, Populations
 from scgenot.problems.translation.supervision import Supervision
-from scgenot.problems.translation.verdict import CLEAR_MARGIN
+from scgenot.problems.translation.verdict import CLEAR_MARGIN, credit, cross_validate
 
 _ALPHA = 0.7
 # Both sides are noisy. A sharper plan passes that noise on as if it were signal, and its labels are too confident.
@@ -114,6 +114,11 @@ class Bridge:
         self.description = ", and ".join(parts) or "nothing, so only the shapes can be matched"
         logger.info("shared: %s.", self.description)
 
+    @property
+    def trustworthy(self) -> Populations | None:
+        """The populations, unless they were matched by features that failed their test. Then they are noise."""
+        return self.populations if credit(self.checks) == 1 else None
+
     def complete(self, options: dict[str, Any]) -> dict[str, Any]:
         """The solver's options, with the defaults of a translation."""
         if self.refusal is not None and options.get("alpha") != 1:
@@ -182,6 +187,7 @@ class Bridge:
                 populations.common = replace(populations.common, source=-populations.common.source)
             self.checks = {"link_sign": -1.0 if margin <= -CLEAR_MARGIN else 1.0}
             self.checks["mirror_margin"] = margin * self.checks["link_sign"]
+            self.checks |= cross_validate(x, y, link)
         if rep != "auto" and self.link is not None:
             populations = self._populations(self._joint(self.link, rep, n_comps, vae_epochs), rep != "X")
         populations.match()

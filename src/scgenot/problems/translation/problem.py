@@ -31,6 +31,7 @@ from scgenot.problems.translation.modalities import modality, two_sides
 from scgenot.problems.translation.supervision import Supervision
 
 _SIDES = ("source", "target")
+_NO_ESTIMATE = "The composition is estimated from shared features on which the two sides agree."
 
 
 @dataclass(frozen=True)
@@ -137,10 +138,10 @@ class TranslationProblem(Problem):
         novelty, variance = Novelty.fit(x[~x_empty]), total_variance(y[~y_empty])
         decoder = Decoder.fit(target, y, target_fit, target_layer)
         shares, counterparts = {}, None
-        if bridge.populations is not None:
+        if (populations := bridge.trustworthy) is not None:
             groups = {"cluster": clusters(y, bridge.usable[1], decoder)} | ({} if labels is None else {"label": labels})
-            shares = {name: bridge.populations.of_labels(own[~y_empty]) for name, own in groups.items()}
-            counterparts = bridge.populations.counterparts(x[~x_empty])
+            shares = {name: populations.of_labels(own[~y_empty]) for name, own in groups.items()}
+            counterparts = populations.counterparts(x[~x_empty])
         self._state = TranslationState(
             source_fit, target_fit, labeller, novelty, variance, decoder, lines, shares, counterparts
         )
@@ -163,20 +164,19 @@ class TranslationProblem(Problem):
 
         With the `composition` ``"estimate"``, the target is reweighted to the estimated shares of the source's
         populations, and ``"same"`` assumes that both sides have the same. ``"auto"`` estimates, unless you give
-        ``tau_b``, a ``tau_a`` below 1 or a preset, or only shapes are matched.
+        ``tau_b``, a ``tau_a`` below 1 or a preset, or no shared features can tell.
         """
         self._require_prepared()
         self._require_training_cells(self.source, "solve")
         bridge, state = self._bridge, self._state
         estimate, model = estimates(composition, options, "tau_b"), GENOT(**bridge.complete(options))
-        if model.options.alpha == 1:
+        if model.options.alpha == 1 or not state.shares:
             if composition == "estimate":
-                raise ValueError("composition='estimate' needs shared features, and an alpha below 1. Leave it out.")
+                raise ValueError(f"{_NO_ESTIMATE} Leave composition out, and keep alpha below 1.")
             estimate = False
         leg = bridge.leg(estimate)
         checks = {"coverage": verdict.coverage(model.fit_legs([leg], rng=rng), leg)}
-        if bridge.link is not None and not bridge.known.informs and model.options.alpha < 1:
-            checks |= bridge.checks | verdict.cross_validate(bridge.corrected[0], bridge.corrected[1], bridge.link)
+        checks |= bridge.checks if model.options.alpha < 1 else {}
         if state.counterparts is not None:
             checks["unmatched"] = float(1 - state.counterparts(leg.source.points).mean())
         skewed = any(shares.differs.any() for shares in state.shares.values())
@@ -206,9 +206,7 @@ class TranslationProblem(Problem):
         """
         state = self._prepared()
         if not state.shares:
-            raise ValueError(
-                "The composition is estimated from shared features, and this problem holds none. Fit anew with some."
-            )
+            raise ValueError(f"{_NO_ESTIMATE} This problem has none, or was saved before shares were estimated.")
         by = choose_grouping(by, self._settings["label_key"])
         if by in state.shares:
             shares = state.shares[by]
@@ -249,6 +247,8 @@ class TranslationProblem(Problem):
         summary.columns["novelty"][:] = state.novelty(x)
         draw = lambda rows: model.sample(x[rows], n_samples, generator)  # noqa: E731
         summary.add_samples(np.arange(len(x)), draw, n_samples, state.variance, labeller)
+        if labeller is not None and (credit := self._findings.get("credit", 1)) < 1:
+            summary.probabilities[:] = credit * summary.probabilities + (1 - credit) * labeller.shares
         if state.counterparts is not None and labeller is not None:
             # A cell without its like in the target may be anything.
             found = state.counterparts(x)[:, None]

@@ -69,6 +69,12 @@ def coverage(model: GENOT, leg: Leg) -> float:
     return float(due[np.bincount(closest(samples, centres), minlength=len(due)) / len(samples) >= due / 3].sum())
 
 
+def credit(checks: dict[str, Any]) -> float:
+    """How much of a label's probability the match may claim: 1, or less the more clearly it failed its tests."""
+    passed = (checks.get("agreement", 1) / _LEAST_AGREEMENT, checks.get("stability", 1) / _LEAST_STABILITY)
+    return float(np.clip(min(passed), 0, 1) ** 2 * (0.5 if checks.get("orientation_ambiguous") else 1))
+
+
 def judge(checks: dict[str, float], diagnostics: dict[str, Any], forced: bool) -> dict[str, Any]:
     """The findings. The plan is `forced` if it took the compositions to be the same, though they are not."""
     faults, gaps = [], []
@@ -101,4 +107,6 @@ def judge(checks: dict[str, float], diagnostics: dict[str, Any], forced: bool) -
         f"shared features that were kept out agree (r = {checks.get('agreement', 0):.2f}), it is stable "
         f"(r = {checks.get('stability', 0):.2f}), and it reaches {checks['coverage']:.0%} of the target"
     )
-    return checks | conclude("This translation", faults, advice, gaps, passed)
+    return (
+        checks | {"credit": credit(checks | diagnostics)} | conclude("This translation", faults, advice, gaps, passed)
+    )
