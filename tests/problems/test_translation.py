@@ -62,7 +62,8 @@ def test_without_anything_shared_the_quadratic_problem_is_announced(multiome):
     atac, rna, *_ = multiome
     other = AnnData(sg.pp.lsi(atac).transform(atac))
     with pytest.warns(sg.ScgenotWarning, match=r"quadratic problem.*less accurate.*genes="):
-        problem = sg.tl.translate(other, rna, n_starts=2)
+        problem = sg.tl.translate(other, rna, n_starts=2, label_key="cell_type")
+    assert other.obs["genot_confidence"].max() < 0.7
     assert problem.params["alpha"] == 1 and problem.diagnostics["verdict"] != "trusted"
     with pytest.raises(ValueError, match="estimated from shared features"):
         problem.composition()

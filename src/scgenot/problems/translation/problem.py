@@ -180,7 +180,10 @@ class TranslationProblem(Problem):
         if state.counterparts is not None:
             checks["unmatched"] = float(1 - state.counterparts(leg.source.points).mean())
         skewed = any(shares.differs.any() for shares in state.shares.values())
-        findings = verdict.judge(checks, model.diagnostics, skewed and not estimate and model.options.balanced)
+        forced, by_shape = skewed and not estimate and model.options.balanced, model.options.alpha == 1
+        findings = verdict.judge(
+            checks, model.diagnostics, forced=forced, by_shape=by_shape and not bridge.known.informs
+        )
         self._solved_with(model, findings, estimate)
         if state.labeller is not None:
             labeller = state.labeller.smoothed(state.shares["label"].values[0] if estimate else None)

@@ -69,14 +69,17 @@ def coverage(model: GENOT, leg: Leg) -> float:
     return float(due[np.bincount(closest(samples, centres), minlength=len(due)) / len(samples) >= due / 3].sum())
 
 
-def credit(checks: dict[str, Any]) -> float:
+def credit(checks: dict[str, float]) -> float:
     """How much of a label's probability the match may claim: 1, or less the more clearly it failed its tests."""
     passed = (checks.get("agreement", 1) / _LEAST_AGREEMENT, checks.get("stability", 1) / _LEAST_STABILITY)
-    return float(np.clip(min(passed), 0, 1) ** 2 * (0.5 if checks.get("orientation_ambiguous") else 1))
+    return float(np.clip(min(passed), 0, 1) ** 2)
 
 
-def judge(checks: dict[str, float], diagnostics: dict[str, Any], forced: bool) -> dict[str, Any]:
-    """The findings. The plan is `forced` if it took the compositions to be the same, though they are not."""
+def judge(checks: dict[str, float], diagnostics: dict[str, Any], *, forced: bool, by_shape: bool) -> dict[str, Any]:
+    """The findings. The plan is `forced` if it took the compositions to be the same, though they are not.
+
+    A match `by_shape` alone cannot be tested, and whenever the shares differ it may swap whole cell types.
+    """
     faults, gaps = [], []
     advice = "Check that both sides hold the same tissue and that their genes match, or add known pairs or labels."
     if "agreement" in checks:
@@ -108,5 +111,7 @@ def judge(checks: dict[str, float], diagnostics: dict[str, Any], forced: bool) -
         f"(r = {checks.get('stability', 0):.2f}), and it reaches {checks['coverage']:.0%} of the target"
     )
     return (
-        checks | {"credit": credit(checks | diagnostics)} | conclude("This translation", faults, advice, gaps, passed)
+        checks
+        | {"credit": 0.5 if by_shape else credit(checks)}
+        | conclude("This translation", faults, advice, gaps, passed)
     )
