@@ -118,8 +118,44 @@ def table(name: str, scores: pd.DataFrame) -> None:
     write_table(name, header, rows)
 
 
+def summary(scores: pd.DataFrame) -> None:
+    own, nearest = (scores.xs(method, level="method") for method in ("scgenot", NEIGHBOURS))
+    cortex, equal = own.loc["cortex"], own.index.get_level_values("composition") == "equal"
+    skewed = cortex[cortex.index.get_level_values("composition").str.fullmatch(r".* to a \w+ in the target")]
+    gains = pd.DataFrame(
+        {"foscttm": nearest["foscttm"] - own["foscttm"], "accuracy": own["common"] - nearest["accuracy"]}
+    )
+    by_case = gains.dropna().groupby(level=["data", "composition"])
+    behind = (by_case.mean() < -(by_case.max() - by_case.min()) / 2).any(axis=1)
+
+    def means(table: pd.DataFrame, *columns: str) -> str:
+        return " / ".join(f"{table[column].astype(float).mean():.3f}" for column in columns)
+
+    columns = ("foscttm", "accuracy", "recall", "confidence")
+    rows = [
+        [
+            "cortex as it is: FOSCTTM / accuracy / mean recall by type / confidence",
+            means(cortex.loc["equal"], *columns),
+        ],
+        ["the same, mean of its three skewed targets", means(skewed, *columns)],
+        ["mean gain on nearest neighbours: FOSCTTM / accuracy", means(gains, "foscttm", "accuracy")],
+        ["cases behind them by more than the spread", "; ".join(map(": ".join, behind.index[behind])) or "none"],
+        ["90% intervals that hold the true share, for types above 3%", means(own, "held")],
+        [
+            "summaries that say the sides differ: of equal / of skewed samples",
+            f"{means(own[equal], 'differs')} / {means(own[~equal], 'differs')}",
+        ],
+        [
+            "confidence of cortex cells whose type the target lacks",
+            means(cortex.loc["a type missing in the target"], "orphans"),
+        ],
+    ]
+    write_table("scorecard_translation_summary", ["", "measured"], rows)
+
+
 def main() -> None:
     scores = kept("translation", ours, cases(REPORTED, SEEDS))
     scores = pd.concat([scores, kept("translation_moscot", moscot, cases(REPORTED, SEEDS[:1]))])
     table("scorecard_translation", scores)
+    summary(scores)
     table("scorecard_translation_tuned", kept("translation", ours, cases(TUNED, TUNING_SEEDS)))

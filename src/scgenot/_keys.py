@@ -5,7 +5,7 @@ from dataclasses import dataclass
 #: Every column of ``.obs`` that may follow ``key_added`` and an underscore.
 COLUMNS = (
     *("uncertainty", "cos_var", "growth", "growth_rate", "novelty", "label", "confidence", "empty"),
-    *("foscttm", "ct_error", "macrostate", "cluster", "fate_entropy", "proliferation", "apoptosis"),
+    *("foscttm", "ct_error", "macrostate", "composition_cluster", "fate_entropy", "proliferation", "apoptosis"),
 )
 #: The same for ``.obsm``.
 TABLES = ("probabilities", "fates")

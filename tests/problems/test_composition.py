@@ -50,7 +50,7 @@ def test_a_type_that_is_rare_in_the_target_keeps_its_cells(larger, tmp_path):
     pd.testing.assert_frame_equal(problem.composition("copy"), table)
     clusters = problem.composition("cluster", key_added="genot")
     np.testing.assert_allclose(
-        clusters["target"], rna.obs["genot_cluster"].value_counts(normalize=True)[clusters.index]
+        clusters["target"], rna.obs["genot_composition_cluster"].value_counts(normalize=True)[clusters.index]
     )
     drawn = sg.pl.composition(round_trip(new, tmp_path))
     bold = {name.get_text() for name in drawn.get_yticklabels() if name.get_fontweight() == "bold"}

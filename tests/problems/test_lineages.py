@@ -58,12 +58,12 @@ def test_lineages_without_a_common_root_stay_apart():
     np.testing.assert_allclose(means["genot_growth"], means["true_growth"], rtol=0.25)
 
 
-@pytest.mark.parametrize("form", ["label", "column", "cell", "mask"])
+@pytest.mark.parametrize("form", ["label", "column", "cell", "position", "mask"])
 def test_the_root_that_is_given_is_taken(form, rng):
     cells = fork(rng, n=300)
     tip = (cells.obs["kind"] == "lower") & (cells.obs["age"] > 1.4)
     cells.obs["place"] = np.where(tip, "tip", "rest")
-    root = {"label": "lower", "column": {"place": "tip"}, "cell": tip.idxmax(), "mask": tip}[form]
+    root = {"label": "lower", "column": {"place": "tip"}, "cell": tip.idxmax(), "mask": tip}.get(form, tip.argmax())
     problem = sg.TemporalProblem(cells).prepare("day", label_key="kind", root=root)
     assert (
         problem._settings["root_taken"].startswith("lower, around cell")

@@ -144,7 +144,7 @@ class PerturbationProblem(Problem):
             How often an interval should hold the true share.
         key_added
             If given, the table is written to ``.uns[key_added]["composition"]``, for :func:`scgenot.pl.composition`,
-            and the controls' clusters to ``.obs["genot_cluster"]``.
+            and the controls' clusters to ``.obs["genot_composition_cluster"]``.
 
         Returns
         -------
@@ -162,7 +162,7 @@ class PerturbationProblem(Problem):
         if key_added is not None:
             cells, result = self._require_training_cells(self.adata, "key_added"), Slots(record={"composition": table})
             if by == "cluster":
-                result.columns["cluster"] = clusters(self._screen.x, self._screen.controls(), state.decoder)
+                result.columns["composition_cluster"] = clusters(self._screen.x, self._screen.controls(), state.decoder)
             slots.write(key_added, (cells, result), replace=False)
         return table
 

@@ -92,8 +92,8 @@ class TemporalProblem(Descent):
         graph_key
             Connectivities in ``.obsp``, along which the geodesic cost is measured.
         root
-            Where development starts: one or more labels of `label_key`, ``{column: labels}``, names of cells, or a mask
-            of cells. By default it is inferred, for each lineage.
+            Where development starts: one or more labels of `label_key`, ``{column: labels}``, or cells, by name, by
+            position or as a mask. By default it is inferred, for each lineage.
         """
         adata = self._require_training_cells(self.adata, "prepare")
         timeline = Timeline.fit(column(adata, time_key, "time_key"), time_key)

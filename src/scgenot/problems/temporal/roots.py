@@ -25,6 +25,9 @@ def find(adata: AnnData, root: Any, label_key: str | None) -> np.ndarray:
     names = [label_text(name) for name in wanted] or [""]
     labels = None if key is None else read_labels(adata, key, "root's column")
     known = pd.Index([], dtype=object) if labels is None else labels.categories
+    positions = wanted.dtype.kind in "iu" and not known.union(adata.obs_names).isin(names).any()
+    if positions and len(wanted) and wanted.min() >= 0 and wanted.max() < adata.n_obs:
+        return np.isin(np.arange(adata.n_obs), wanted)
     for name in names:
         if name not in known and name not in adata.obs_names:
             where = (

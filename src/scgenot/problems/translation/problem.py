@@ -201,7 +201,7 @@ class TranslationProblem(Problem):
             How often an interval should hold the true share.
         key_added
             If given, the table is written to the source's ``.uns[key_added]["composition"]``, for
-            :func:`scgenot.pl.composition`, and clusters to the target's ``.obs["genot_cluster"]``.
+            :func:`scgenot.pl.composition`, and clusters to the target's ``.obs["genot_composition_cluster"]``.
 
         Returns
         -------
@@ -222,7 +222,7 @@ class TranslationProblem(Problem):
             results = [(self._require_training_cells(self.source, "key_added"), Slots(record={"composition": table}))]
             if by == "cluster":
                 found = clusters(self._bridge.points[1], self._bridge.usable[1], state.decoder)
-                results.append((self.target, Slots(columns={"cluster": found})))
+                results.append((self.target, Slots(columns={"composition_cluster": found})))
             slots.write(key_added, *results, replace=False)
         return table
 
