@@ -17,7 +17,7 @@ def course(name: str) -> AnnData:
 
 
 def spring(seed: int, kind: str = "", left: float = 1.0, day: int = 6) -> tuple[AnnData, AnnData]:
-    """Of the cells with a clone in LARRY's layout, 70% of each day but at most 5,000 to fit, and as many to score.
+    """Of the cells with a clone in LARRY's layout, 70% of each day but at most 2,500 to fit, and others to score.
 
     The share `left` of one type is kept on one day. A share above 1 inflates the type, by cutting the rest of that day.
     """
@@ -26,8 +26,8 @@ def spring(seed: int, kind: str = "", left: float = 1.0, day: int = 6) -> tuple[
     chance = np.where(cells.obs["cell_type"] == kind, left, 1.0) / max(left, 1.0)
     cells = cells[(cells.obs["time"] != day) | (rng.random(cells.n_obs) < chance)]
     days = pd.Series(rng.random(cells.n_obs)).groupby(cells.obs["time"].to_numpy())
-    rank, size = days.rank().to_numpy(), np.minimum(0.7 * days.transform("size").to_numpy(), 5000)
-    return cells[rank <= size].copy(), cells[(size < rank) & (rank <= 2 * size)].copy()
+    rank, size = days.rank().to_numpy(), np.minimum(0.7 * days.transform("size").to_numpy(), 2500)
+    return cells[rank <= size].copy(), cells[(size < rank) & (rank <= 3 * size)].copy()
 
 
 def expansion(cells: AnnData, day: int) -> pd.Series:

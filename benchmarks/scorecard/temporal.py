@@ -124,7 +124,7 @@ def fate_bias(_: str, seed: int) -> dict[str, dict[str, float]]:
     def bias(shares: pd.DataFrame) -> pd.Series:
         return (shares[FATES[0]] + 1e-9) / (shares[FATES].sum(axis=1) + 2e-9)
 
-    guesses |= baselines(training, new, True)
+    guesses |= baselines(training, new, seed == SEEDS[0])
     return {method: {"bias": bias(guess[1]).corr(bias(fates[scored]))} for method, guess in guesses.items()}
 
 

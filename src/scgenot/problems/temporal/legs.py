@@ -26,6 +26,8 @@ _TOLL, _SURPRISE = 400, 15
 # Factors that scatter less than this are the chance of sampling.
 _LEAST_CHANGE = 0.03
 _ALPHA = 0.5
+# In fewer dimensions paths take many hops, over which the heat kernel's cost is concave: some cells stay, others leap.
+_LEAST_FOR_GEODESIC = 10
 _MOST_FOR_GEODESIC = 20_000
 _NEAR_HOPS, _NEAR_SHARE = 3, 0.9
 
@@ -122,17 +124,21 @@ def complete(legs: list[Leg], options: dict[str, Any]) -> dict[str, Any]:
         {"alpha": _ALPHA, "source_cost": "sq_euclidean", "target_cost": "sq_euclidean"} if fused else {}
     )
     if "cost" not in options and "preset" not in options:
-        k = Options.parse(options).n_neighbors
-        small = all(len(leg.source) + len(leg.target) <= _MOST_FOR_GEODESIC for leg in legs)
-        geodesic = legs[0].graph is not None or (small and all(_overlap(leg, k) for leg in legs))
-        defaults["cost"] = "geodesic" if geodesic else "sq_euclidean"
-        reason = "they are too large for a quick graph" if not small else "they do not overlap in a neighbour graph"
-        logger.info(
-            "Time points are joined by %s.", "the geodesic cost" if geodesic else f"squared distances: {reason}"
-        )
+        reason = None if legs[0].graph is not None else _against_geodesic(legs, Options.parse(options).n_neighbors)
+        defaults["cost"] = "sq_euclidean" if reason else "geodesic"
+        logger.info("Time points are joined by %s.", f"squared distances: {reason}" if reason else "the geodesic cost")
     if (defaults | options).get("cost") == "geodesic" and not fused and not {"scale_cost", "preset"} & set(options):
         defaults["epsilon"] = _GEODESIC_BLUR
     return defaults | options
+
+
+def _against_geodesic(legs: list[Leg], k: int) -> str | None:
+    """Why a neighbour graph would be a poor ruler here, if it would."""
+    if legs[0].source.points.shape[1] < _LEAST_FOR_GEODESIC:
+        return "they have few dimensions"
+    if any(len(leg.source) + len(leg.target) > _MOST_FOR_GEODESIC for leg in legs):
+        return "they are too large for a quick graph"
+    return None if all(_overlap(leg, k) for leg in legs) else "they do not overlap in a neighbour graph"
 
 
 def _overlap(leg: Leg, k: int) -> bool:
