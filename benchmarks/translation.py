@@ -30,7 +30,7 @@ def cortex() -> None:
     calls = {"`translate(atac, rna)`": {}, 'the same, with `.var["interval"]`': {"form": "interval"}}
     calls |= {'`composition="same"`': {"composition": "same"}}
     rows = []
-    for name, options in (calls | {f'`shared_rep="{name}"`': {"shared_rep": name} for name in ("pca", "vae")}).items():
+    for name, options in (calls | {f'`shared_rep="{name}"`': {"shared_rep": name} for name in ("pca", "lsi")}).items():
         found = isolated(ours, **options)
         scores = f"{found['foscttm']:.3f}", f"{found['accuracy']:.3f}"
         rows.append([name, *scores, f"{found['seconds']:.0f} s", f"{found['gib']:.1f} GiB"])

@@ -35,7 +35,9 @@ def test_every_released_model_predicts_as_it_did(path, tmp_path):
 
 
 def test_there_are_models_of_every_problem_from_both_sets_of_libraries():
-    assert {path.stem for path in MODELS} >= {f"v1-{kind}-python{v}" for kind in TREATMENT for v in (311, 312)}
+    assert {path.stem for path in MODELS} >= {
+        f"v{n}-{kind}-python{v}" for n in (1, 2) for kind in TREATMENT for v in (311, 312)
+    }
 
 
 @pytest.mark.parametrize(
@@ -75,7 +77,7 @@ def test_an_unusable_file_says_why(damage, tmp_path, multiome):
     elif damage in ("newer", "link", "flipped"):
         with h5py.File(path, "r+") as file:
             place = file["arrays/model/flow/frame/slopes"].id.get_chunk_info(0).byte_offset
-            file.attrs["format_version"] += damage == "newer"
+            file.attrs["format_version"] += archive.FORMAT_VERSION * (damage == "newer")
             if damage == "link":
                 del file["arrays/model"]
                 file["arrays/model"] = h5py.ExternalLink(str(MODELS[0]), "arrays/model")

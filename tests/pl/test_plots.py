@@ -56,7 +56,7 @@ def test_translation_plots_use_the_targets_colours(translation, tmp_path):
     )
     expected = sg.metrics.reliability(source.obs["genot_confidence"], *labels).iloc[:, :2]
     np.testing.assert_allclose(sg.pl.calibration(source, "cell_type").collections[0].get_offsets(), expected)
-    assert set(legend(sg.pl.training(source))) == {"means", "flow"}
+    assert set(legend(sg.pl.training(source))) == {"flow", "means", "target weights"}
 
 
 def test_time_course_plots(temporal, tmp_path):

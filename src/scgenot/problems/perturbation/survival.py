@@ -117,5 +117,7 @@ def _survival(
         variance = (near**2 @ pooled - (near @ pooled) ** 2) * (1 / sizes[0] + 1 / sizes[1])
         scores.append((near @ (after - before)) ** 2 / np.maximum(variance, 1e-12))
     score = np.max(scores, axis=0)
+    # A component may empty by chance into the one beside it, so a population is gone only if its whole type is.
+    gone = (after * sizes[1] < 2) & (near @ after < 0.15 * near @ before) & (scores[1] > 4)
     # A chance difference, with a score near 1, keeps a quarter of its size, and a clear one nearly all.
-    return ratio, ratio ** (score / (score + 3)), (ratio < 0.1) & (after * sizes[1] < 2)
+    return ratio, ratio ** (score / (score + 3)), gone

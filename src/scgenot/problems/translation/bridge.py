@@ -115,6 +115,11 @@ class Bridge:
         logger.info("shared: %s.", self.description)
 
     @property
+    def shared(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The usable cells' shared coordinates, if both sides have the same composition."""
+        return None if self.populations is None else self.populations.common.place()
+
+    @property
     def trustworthy(self) -> Populations | None:
         """The populations, unless they were matched by features that failed their test. Then they are noise."""
         return self.populations if credit(self.checks) == 1 else None
@@ -139,12 +144,11 @@ class Bridge:
         )
         labels = [self.known.codes(side, len(own)) for side, own in enumerate(self.points)]
         labels = [None if own is None else own[rows] for own, rows in zip(labels, self.usable, strict=True)]
-        common: Any = (None, None)
+        common: Any = self.shared or (None, None)
         weights = None
-        if self.populations is not None:
-            weights = self._weights(self.populations, *labels) if estimate else None
+        if self.populations is not None and estimate:
+            weights = self._weights(self.populations, *labels)
             common = self.populations.common.place(weights)
-        if self.populations is not None and weights is not None:
             size = np.float32(np.sqrt(_MEMBERSHIPS * common[1].var(axis=0).sum()))
             common = [
                 np.hstack([own, size * more]) for own, more in zip(common, self.populations.features(), strict=True)
