@@ -176,7 +176,9 @@ class Response:
                 known = controls.x[~np.isin(controls.labels, lacking)]
                 stand_in[unknown] = known[nearest(stand_in[unknown], known, 10)[0]].mean(axis=1)
             if group not in self._corrections:
-                self._corrections[group] = self._correction(signature, host, measured_here=host == group)
+                # The host's drift shows its cell types' own responses, which a group that stands in as it keeps.
+                measured = host == group or bool(self.state.census)
+                self._corrections[group] = self._correction(signature, host, measured_here=measured)
             offset = (
                 cells.x[rows] - stand_in + (signature @ effects.to_shift + self._corrections[group]).astype(np.float32)
             )

@@ -29,6 +29,8 @@ _ALPHA = 0.7
 _BLUR = 0.07
 # What memberships of the matched populations count in the cost, beside the shared space. More overstates confidence.
 _MEMBERSHIPS = 0.3
+# With the right sign, even sorted samples stay above 0.
+_OPPOSITE_SKEW = -0.35
 
 
 def find_link(
@@ -181,7 +183,9 @@ class Bridge:
         link = None if self.known.informs else self.link
         if link is not None:
             margin = populations.mirror_margin()
-            if margin <= -CLEAR_MARGIN:
+            skewed = len(link.names) >= lineages.LEAST_FEATURES and populations.skew_agreement() < _OPPOSITE_SKEW
+            inverse = margin <= -CLEAR_MARGIN or (skewed and margin < CLEAR_MARGIN / 2)
+            if inverse:
                 if rep == "vae":
                     raise ValueError(
                         "The shared features fall where the others rise, which 'vae' cannot use. Use 'auto'."
@@ -189,7 +193,7 @@ class Bridge:
                 source = replace(link.source, values=-link.source.values)
                 self.link = link = replace(link, source=source, origin=f"{link.origin}, inversely related")
                 populations.common = replace(populations.common, source=-populations.common.source)
-            self.checks = {"link_sign": -1.0 if margin <= -CLEAR_MARGIN else 1.0}
+            self.checks = {"link_sign": -1.0 if inverse else 1.0}
             self.checks["mirror_margin"] = margin * self.checks["link_sign"]
             self.checks |= cross_validate(x, y, link)
         if rep != "auto" and self.link is not None:

@@ -115,6 +115,16 @@ class Populations:
         ]
         return float(np.mean(margins))
 
+    def skew_agreement(self) -> float:
+        """The cosine between both sides' third moments, which turn with the link's sign even where clusters are blurred.
+
+        Rare types lie far out, on the same side in both samples. The first axis is left out, since its skew also turns
+        when the commonest type of one side is the rarer on the other.
+        """
+        sides = (own[rows, 1:8] for own, rows in zip((self.common.source, self.common.target), self.rows, strict=True))
+        left, right = (unit_rows(np.einsum("ni,nj,nk->ijk", own, own, own, optimize=True).ravel()) for own in sides)
+        return float(left @ right) if len(left) >= 4**3 else 0.0
+
     def counterparts(self, x: np.ndarray) -> Counterparts | None:
         """Which source cells, whose coordinates are `x`, have their like in the target; `None` if all do."""
         if not self.common.by_angle:
