@@ -4,7 +4,6 @@ from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
-import matplotlib
 import numpy as np
 import pooch
 import pytest
@@ -12,7 +11,6 @@ from hypothesis import settings
 
 import scgenot as sg
 
-matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("quick")
 

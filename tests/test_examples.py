@@ -29,10 +29,14 @@ def test_examples_run_without_a_warning(page, tmp_path, monkeypatch, request):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(("script", "score"), [("pancreas", "TSI"), ("sciplex", "scgenot"), ("bone_marrow", "scgenot")])
-def test_the_papers_applications_run_on_stand_ins(script, score, monkeypatch, capsys):
+@pytest.mark.parametrize(
+    ("script", "score", "bounds"),
+    [("pancreas", "TSI", (0.7, 1)), ("sciplex", "scgenot", (-0.1, 0.2)), ("bone_marrow", "scgenot", (0, 0.15))],
+)
+def test_the_papers_applications_run_on_stand_ins(script, score, bounds, monkeypatch, capsys):
     if script == "pancreas":
         pytest.importorskip("cellrank")
     monkeypatch.setattr(sys, "argv", [script, "--stand-in"])
     runpy.run_path(str(ROOT / "datasets" / f"{script}.py"))
-    assert len(re.findall(rf"{score} +-?\d\.\d+", capsys.readouterr().out)) == 2
+    values = [float(value) for value in re.findall(rf"{score} +(-?\d\.\d+)", capsys.readouterr().out)]
+    assert len(values) == 2 and bounds[0] <= min(values) <= max(values) <= bounds[1]

@@ -1,4 +1,6 @@
 import ast
+import graphlib
+import inspect
 import subprocess
 import sys
 from pathlib import Path
@@ -32,7 +34,7 @@ def test_imports_flow_one_way():
         place = path.relative_to(SOURCE).parts
         for name in imports(path):
             upwards = name[0] == "scgenot" and rank(name[1]) > rank(place[0])
-            stray_ott = name[0] == "ott" and place[:2] != ("core", "couplings")
+            stray_ott = name[0] == "ott"
             cells_in_core = place[0] == "core" and name[0] in ("anndata", "scanpy", "pandas")
             if upwards or stray_ott or cells_in_core:
                 wrong.append((place, name))
@@ -55,6 +57,34 @@ def test_heavy_libraries_load_only_when_used(code, absent):
     assert subprocess.check_output([sys.executable, "-c", check], text=True).strip() == "[]"
 
 
-def test_every_public_name_has_a_docstring():
+def test_no_modules_import_each_other():
+    def module(path):
+        return ".".join(path.relative_to(SOURCE.parent).with_suffix("").parts).removesuffix(".__init__")
+
+    names = set(map(module, FILES))
+    needs = {
+        module(path): {
+            next((n for n in (".".join(name), ".".join(name[:-1])) if n in names), "") for name in imports(path)
+        }
+        for path in FILES
+    }
+    order = list(graphlib.TopologicalSorter(needs).static_order())
+    assert order.index("scgenot.problems.base") < order.index("scgenot.problems.loading")
+
+
+def public_functions():
     for space in (sg, sg.tl, sg.pp, sg.pl, sg.metrics, sg.datasets):
-        assert [name for name in space.__all__ if not getattr(space, name).__doc__] == []
+        for value in (getattr(space, name) for name in space.__all__):
+            members = [value]
+            if inspect.isclass(value):
+                members = [member for name, member in inspect.getmembers(value) if not name.startswith("_")]
+            yield from filter(inspect.isfunction, members)
+
+
+@pytest.mark.parametrize("function", dict.fromkeys(public_functions()), ids=lambda function: function.__qualname__)
+def test_every_public_function_documents_its_parameters_its_result_and_an_example(function):
+    text = inspect.getdoc(function)
+    listed = text.partition("Parameters\n----------\n")[2].partition("\n\n")[0]
+    names = {name.strip(" *") for line in listed.splitlines() if line[0] != " " for name in line.split(",")}
+    assert names == set(inspect.signature(function).parameters) - {"self"}
+    assert "Returns\n-------" in text and ">>> " in text

@@ -11,8 +11,8 @@ if TYPE_CHECKING:
     from scgenot.core.model import GENOT
     from scgenot.io.data import read
     from scgenot.io.tables import read_table, write_table
+    from scgenot.problems.loading import load, save
     from scgenot.problems.perturbation.problem import PerturbationProblem
-    from scgenot.problems.storage import load, save
     from scgenot.problems.temporal.problem import TemporalProblem
     from scgenot.problems.translation.problem import TranslationProblem
 
@@ -46,8 +46,8 @@ _HOMES = {
     "read": "io.data",
     "read_table": "io.tables",
     "write_table": "io.tables",
-    "load": "problems.storage",
-    "save": "problems.storage",
+    "load": "problems.loading",
+    "save": "problems.loading",
     "PerturbationProblem": "problems.perturbation.problem",
     "TemporalProblem": "problems.temporal.problem",
     "TranslationProblem": "problems.translation.problem",

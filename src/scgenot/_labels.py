@@ -15,6 +15,11 @@ def label_text(value: Any) -> str:
     return value.decode() if isinstance(value, bytes) else str(value)
 
 
+def as_list(values: Any) -> list[Any]:
+    """One value or several, as a list."""
+    return list(values) if pd.api.types.is_list_like(values) else [values]
+
+
 def respell(name: Any, known: Iterable[str]) -> str:
     """A label from a table as `known` spells it, if the two differ only in letter case."""
     text = label_text(name)
@@ -33,3 +38,8 @@ def as_labels(values: Any) -> pd.Categorical:
     names = pd.Index([text for text in dict.fromkeys(texts) if text.strip()], dtype=object)
     codes = np.append(names.get_indexer(pd.Index(texts, dtype=object)), -1)[found.codes]
     return pd.Categorical.from_codes(codes, names)
+
+
+def codes_among(values: Any, names: np.ndarray) -> np.ndarray:
+    """The position of each label among `names`; -1 for one that is missing or not among them."""
+    return np.asarray(as_labels(values).set_categories(pd.Index(names, dtype=object)).codes, np.int64)

@@ -17,7 +17,7 @@ from typing import IO, Any
 
 from scgenot._messages import warn
 
-PathLike = str | os.PathLike
+PathLike = str | os.PathLike[str]
 
 _SEPARATORS = ("\t", ";", ",", "|")
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}

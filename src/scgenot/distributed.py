@@ -20,6 +20,17 @@ def initialize(coordinator: str, n_processes: int, process_id: int, *, timeout: 
         How many there are, and this one's number from 0.
     timeout
         Seconds to wait for the others to start, and without a sign of life before one counts as dead.
+
+    Returns
+    -------
+    Nothing.
+
+    Examples
+    --------
+    >>> import scgenot as sg
+    >>> sg.distributed.initialize("7777", n_processes=2, process_id=0)
+    Traceback (most recent call last):
+    ValueError: The coordinator must be host:port, such as 127.0.0.1:7777, not '7777'.
     """
     import jax
 
@@ -53,4 +64,9 @@ def _keep_collectives_on(address: str) -> None:
     from jaxlib import _jax
 
     library: Any = _jax
+    if "hostname" not in (getattr(library, "make_gloo_tcp_collectives", None).__doc__ or ""):
+        raise RuntimeError(
+            "This jaxlib cannot be told to keep its collectives on loopback, so they would listen on a public address. "
+            "Use one process, or install the jax 0.10 that this was tested with."
+        )
     library.make_gloo_tcp_collectives = functools.partial(library.make_gloo_tcp_collectives, hostname=address)

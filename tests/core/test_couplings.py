@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 import scgenot as sg
 from scgenot.core import costs, geodesic, neighbors
 from scgenot.core.couplings import sinkhorn
-from scgenot.core.strata import Strata
+from scgenot.core.subsample import StratifiedBatches
 from tests.helpers import blobs
 
 plan = sg.metrics.discrete_plan
@@ -83,7 +83,7 @@ def test_each_space_may_have_its_own_cost(rng):
 
 
 def test_heat_kernel_is_the_matrix_exponential(rng):
-    graph = geodesic.neighbor_graph(rng.normal(size=(60, 2)), 6, rng).toarray()
+    graph = neighbors.neighbor_graph(rng.normal(size=(60, 2)), 6, rng).toarray()
     degree = np.sqrt(graph.sum(axis=1))
     expected = expm(-4 * (np.eye(60) - graph / np.outer(degree, degree)))
     np.testing.assert_allclose(geodesic.heat_kernel(graph, 4), expected, rtol=0.02, atol=1e-9)
@@ -127,9 +127,9 @@ def test_approximate_neighbours_agree_with_exact_ones(monkeypatch, rng):
 
 def test_a_rare_population_is_in_every_block_with_its_true_mass(rng):
     points, labels = blobs([np.zeros(20), np.full(20, 2.0)], [49_900, 100], rng, spread=1)
-    strata = Strata(points, np.ones(len(points)), 2048, rng)
+    strata = StratifiedBatches(points, np.ones(len(points)), 2048, rng)
     for turn in range(3):
-        rows, weights = strata.deal(turn)
+        rows, weights = strata.batch(turn)
         assert (labels[rows] == 1).sum() >= 10
         assert weights[labels[rows] == 1].sum() == pytest.approx(0.002, rel=0.05)
 

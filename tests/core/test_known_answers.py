@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import scgenot as sg
-from benchmarks.known import Gaussians, Mixtures, quadratic_optimum, rolled_sheet
-from scgenot.core.couplings import potential
+from benchmarks.known import Gaussians, quadratic_optimum, rolled_sheet
 from tests.helpers import blobs
 
 TRUTH = Gaussians.random(4)
@@ -69,22 +68,6 @@ def test_quadratic_gaussians_reach_the_optimal_cost_and_say_that_mirrors_tie(rng
     reached = ((x @ x.T - partners @ partners.T) ** 2).mean()
     assert reached == pytest.approx(quadratic_optimum(x.var(axis=0), y.var(axis=0), 0.5), rel=0.12)
     assert model.diagnostics["orientation_ambiguous"]
-
-
-def test_learnt_potential_removes_the_bias_of_finite_couplings(rng):
-    truth = Mixtures(32, 0.1)
-    x, y = truth.source(24_000, rng), truth.target(24_000, rng)
-    learnt = potential.learn(x, y, 0.2, rng)
-    new = truth.source(500, rng)
-    discrete = sg.metrics.discrete_plan(np.vstack([new, x[:900]]), y[:1400], epsilon=0.2, scale_cost=1.0)[:500]
-    means = learnt.mean(new), 1400 * discrete @ y[:1400]
-    errors = [((mean - truth.moments(new)[0]) ** 2).sum(axis=1).mean() for mean in means]
-    assert errors[0] < 0.1 * errors[1]
-
-
-def test_a_potential_that_misses_the_target_is_refused(rng):
-    x, y = rng.normal(size=(12_000, 3)), rolled_sheet(12_000, 3, 20, rng) * [1, 1, 0.1]
-    assert potential.learn(x.astype("float32"), y.astype("float32"), 0.1, rng) is None
 
 
 @pytest.mark.parametrize("alpha", [0, 0.5])

@@ -7,7 +7,7 @@ from scipy import sparse
 
 import scgenot as sg
 from scgenot.core import fitting, network
-from scgenot.core.geodesic import neighbor_graph
+from scgenot.core.neighbors import neighbor_graph
 from tests.helpers import blobs
 
 CENTRES = np.array([[0, 0], [3, 0]])
@@ -25,6 +25,16 @@ def model(samples):
     return sg.GENOT().fit(*samples)
 
 
+@pytest.mark.parametrize("options", [{}, {"batch_size": 100}, {"cost": "l1"}], ids=str)
+def test_every_variant_of_the_plan_learns_the_shift(options, samples):
+    model = sg.GENOT(**options).fit(*samples)
+    drawn = model.sample(CENTRES, 400)
+    assert drawn.shape == (2, 400, 2)
+    np.testing.assert_allclose(model.mean(CENTRES), CENTRES + SHIFT, atol=0.25)
+    np.testing.assert_allclose(drawn.mean(axis=1), CENTRES + SHIFT, atol=0.25)
+    assert model.diagnostics["converged"] and model.diagnostics["target_matched"]
+
+
 @pytest.mark.parametrize(
     "options",
     [
@@ -32,19 +42,15 @@ def model(samples):
         {"n_targets": 4},
         {"n_targets": 8, "pair_noise": True},
         {"precision": "bfloat16"},
-        {"batch_size": 100},
-        {"cost": "l1"},
-        {"renew_every_step": True, "n_steps": 40, "batch_size": 128},
+        {"renew_every_step": True, "batch_size": 100},
     ],
     ids=str,
 )
-def test_every_variant_learns_the_shift(options, samples):
-    model = sg.GENOT(**options).fit(*samples)
-    drawn = model.sample(CENTRES, 400)
-    assert drawn.shape == (2, 400, 2)
-    np.testing.assert_allclose(model.mean(CENTRES), CENTRES + SHIFT, atol=0.25)
-    np.testing.assert_allclose(drawn.mean(axis=1), CENTRES + SHIFT, atol=0.25)
-    assert model.diagnostics["converged"] and model.diagnostics["target_matched"]
+def test_every_variant_of_the_flow_learns_two_fates(options, rng):
+    # No Gaussian does this: it would put a third of its samples between the two.
+    x, y = rng.normal(size=(320, 2)) * [1, 0], blobs([[0, -2], [0, 2]], 160, rng)[0]
+    heights = sg.GENOT(epsilon=0.03, **options).fit(x, y).sample([[0, 0]], 1000)[0, :, 1]
+    assert (np.abs(heights) < 1).mean() < 0.1 and (heights > 0).mean() == pytest.approx(0.5, abs=0.12)
 
 
 @pytest.mark.filterwarnings("ignore:Generated cells do not match")

@@ -64,6 +64,8 @@ def test_a_custom_cost_predicts_in_a_new_process(rng, tmp_path):
     x = blobs([[0, 0], [3, 0]], 160, rng)[0]
     model = sg.GENOT(cost=lambda p, q: jnp.abs(p - q).sum()).fit(x, x + 1)
     sg.save(model, tmp_path / "model")
+    with pytest.raises(ValueError, match="code was not saved"):
+        sg.load(tmp_path / "model").fit(x, x)
     code = f"import scgenot as sg; print(sg.load({str(tmp_path / 'model')!r}).mean([[3, 0]])[0, 0])"
     assert float(subprocess.check_output([sys.executable, "-c", code])) == pytest.approx(model.mean([[3, 0]])[0, 0])
 
@@ -138,8 +140,8 @@ LEAVES = (
 )
 def test_any_contents_survive_the_file(tmp_path_factory, contents):
     path = tmp_path_factory.getbasetemp() / "contents"
-    archive.write(path, contents, {})
-    np.testing.assert_equal(archive.read(path, {}), contents)
+    archive.write(path, contents)
+    np.testing.assert_equal(archive.read(path), contents)
 
 
 @pytest.mark.parametrize("stop_after", [2, 9])
@@ -158,6 +160,6 @@ def test_a_resumed_fit_ends_as_an_unbroken_one(stop_after, rng, tmp_path, monkey
         sg.GENOT(n_steps=200, checkpoint=tmp_path).fit(x, y)
     resumed = sg.GENOT(n_steps=200, checkpoint=tmp_path).fit(x, y)
     np.testing.assert_array_equal(resumed.sample(x), expected.sample(x))
-    assert saved.count("leg-0") == 1 and saved.count("flow") == 10
+    assert saved.count("coupling-0-0-0") == 1 and saved.count("flow") == 10
     with pytest.raises(ValueError, match="other cells"):
         sg.GENOT(n_steps=200, checkpoint=tmp_path).fit(x + 1, y)

@@ -17,12 +17,6 @@ from tests.helpers import round_trip
 MARKUP = "<img src=x id=injected>$\\x$_<script>document.title='hacked'</script>"
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
-
-
 def legend(ax):
     box = ax.get_legend()
     return {
@@ -56,7 +50,7 @@ def test_translation_plots_use_the_targets_colours(translation, tmp_path):
     )
     expected = sg.metrics.reliability(source.obs["genot_confidence"], *labels).iloc[:, :2]
     np.testing.assert_allclose(sg.pl.calibration(source, "cell_type").collections[0].get_offsets(), expected)
-    assert set(legend(sg.pl.training(source))) == {"flow", "means", "target weights"}
+    assert set(legend(sg.pl.training(source))) == {"flow", "means"}
 
 
 def test_time_course_plots(temporal, tmp_path):

@@ -30,7 +30,7 @@ def test_pca_is_that_of_log_counts_at_the_median_depth(n_cells, multiome):
 
 def test_lsi_by_its_definition(multiome):
     atac = multiome[0]
-    sg.pp.lsi(atac, n_comps=4)
+    sg.pp.lsi(atac, n_comps=4, weighting="tfidf")
     counts = dense(atac.X).astype(float)
     idf = len(counts) / np.maximum(counts.sum(axis=0), 1)
     u, s, _ = np.linalg.svd(np.log1p(1e4 * counts / counts.sum(axis=1, keepdims=True) * idf), full_matrices=False)

@@ -17,7 +17,8 @@ def test_without_the_extra_the_error_gives_the_command(multiome, monkeypatch):
 def test_a_real_training_gives_a_shared_space_and_a_representation(multiome):
     pytest.importorskip("scvi")
     atac, rna, new_atac, new_rna, genes = multiome
-    problem = sg.tl.translate(atac, rna, genes=genes, shared_rep="vae", target_rep="vae", vae_epochs=60)
+    problem = sg.tl.translate(atac, rna, genes=genes, shared_rep="vae", target_rep="vae", vae_epochs=60, alpha=0)
+    # With alpha=0 nothing but the shared space matches the cells.
     assert problem.foscttm(new_atac, new_rna) < 0.25
     labels = rna.obs["cell_type"].to_numpy()[nearest(problem.transform_target(new_rna), rna.obsm["X_genot"])[0][:, 0]]
     assert sg.metrics.label_accuracy(labels, new_rna.obs["cell_type"]) > 0.75

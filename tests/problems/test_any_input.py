@@ -62,7 +62,7 @@ def test_every_form_prepares_alike(form, multiome, time_course, screen, tmp_path
         link = sg.TranslationProblem(cells, target).prepare(genes=multiome[4], n_comps=4)
         time = sg.TemporalProblem(course).prepare("day", n_comps=4, label_key="cell_type")
         effects = sg.PerturbationProblem(drugs).prepare("drug", "DMSO", n_comps=4).rank_perturbations()["effect"]
-        return *link._bridge.shared, time.transform(course), effects.to_numpy()
+        return *link._data("").populations.common.place(), time.transform(course), effects.to_numpy()
 
     originals = (*multiome[:2], time_course[:300], screen[:600])
     folders = [tmp_path / str(index) for index in range(4)]
@@ -147,8 +147,8 @@ def test_ctrl_c_while_writing_leaves_the_object_whole(case, monkeypatch):
 def test_auto_never_compares_two_separate_pcas(multiome):
     first, second = multiome[1], multiome[3]
     sg.pp.pca(first), sg.pp.pca(second)
-    params = sg.TranslationProblem(first, second).prepare()._settings
-    assert (params["source_rep"], params["shared_rep"]) == ("pca", "cca")
+    params = sg.TranslationProblem(first, second).prepare()._params
+    assert (params.source_rep, params.shared_rep) == ("pca", "cca")
     with pytest.warns(sg.ScgenotWarning, match="one embedding of both sides"):
         sg.TranslationProblem(first, second).prepare(shared_rep="X_pca")
 

@@ -6,9 +6,9 @@ import pytest
 from anndata import AnnData
 
 import scgenot as sg
+from scgenot.problems.masses import estimates
+from scgenot.problems.masses.composition import Common, Populations
 from scgenot.problems.reference import Labeller
-from scgenot.problems.shares import estimates
-from scgenot.problems.translation.composition import Common, Populations
 from tests.helpers import blobs, round_trip
 
 
@@ -76,7 +76,7 @@ def test_a_given_tau_takes_the_place_of_the_estimate(options, expected):
 
 
 def test_an_unknown_composition_is_refused_before_any_work(multiome, monkeypatch):
-    monkeypatch.delattr("scgenot.problems.translation.problem.fit_representation")
+    monkeypatch.delattr("scgenot.problems.translation.state.fit_representation")
     with pytest.raises(ValueError, match="'auto', 'estimate' or 'same'"):
         sg.tl.translate(*multiome[:2], composition="equal")
 

@@ -9,8 +9,8 @@ from scipy import stats
 from sklearn.metrics import roc_auc_score
 
 import scgenot as sg
-from scgenot.problems.temporal import growth
-from scgenot.problems.temporal.clones import Clones
+from scgenot.problems.masses import growth
+from scgenot.problems.masses.clones import Clones
 
 
 def course(points, days, **obs):
@@ -65,10 +65,7 @@ def test_the_root_that_is_given_is_taken(form, rng):
     cells.obs["place"] = np.where(tip, "tip", "rest")
     root = {"label": "lower", "column": {"place": "tip"}, "cell": tip.idxmax(), "mask": tip}.get(form, tip.argmax())
     problem = sg.TemporalProblem(cells).prepare("day", label_key="kind", root=root)
-    assert (
-        problem._settings["root_taken"].startswith("lower, around cell")
-        and "(given)" in problem._settings["root_taken"]
-    )
+    assert problem._params.root_taken.startswith("lower, around cell") and "(given)" in problem._params.root_taken
 
 
 def test_a_root_that_does_not_exist_is_refused(rng):
@@ -97,7 +94,7 @@ def test_clones_teach_growth_and_fates_for_unseen_cells(rng):
     problem.predict(new)
     np.testing.assert_allclose(new.obs["genot_growth"].to_numpy().reshape(2, 20).mean(axis=1), [0.5, 1.5], rtol=0.25)
     assert "the clones in obs['clone']" in problem.summary()["growth"]
-    surprise, step = problem._steps[0].surprise[0], problem._steps[0].leg
+    surprise, step = problem._data("").steps[0].surprise[0], problem._data("").steps[0].subproblem
     sisters = surprise[step.source.clusters[parents, 0], step.target.clusters[:, 0]]
     assert (
         sisters.mean()
@@ -145,5 +142,5 @@ def test_lists_are_used_unasked_only_if_most_of_them_is_there(organism, share, f
     problem = sg.TemporalProblem(cells).prepare("day")
     assert problem.summary()["growth"].endswith(found)
     # The unit of these times is unknown, and 48 days of any rate would be absurd.
-    assert np.ptp(np.log(problem._steps[0].leg.source.masses)) < 3
+    assert np.ptp(np.log(problem._data("").steps[0].subproblem.source.masses)) < 3
     assert problem.prepare("day", growth_key="prior").summary()["growth"].endswith("prior")

@@ -65,8 +65,13 @@ def test_results_in_genes(perturbation, screen):
     controls, treated = screen.obs["drug"] == "DMSO", (screen.obs["drug"] == "drug 1") & (screen.obs["dose"] == 10)
     real = logged[treated].mean() - logged[controls].mean()
     table = perturbation.gene_changes("drug 1")
-    # The observed change is as noisy as the prediction, so it falls outside more often than the truth would.
-    assert table["change"].corr(real) > 0.9 and real.between(table["lower"], table["upper"]).mean() > 0.5
+    assert table["change"].corr(real) > 0.9
+    many = sg.datasets.simulate_screen(30_000, n_drugs=1, doses=(10,), n_genes=100, rng=2)
+    counts, depth = many.to_df(), np.median(perturbation.adata.to_df().sum(axis=1))
+    means = np.log1p(counts.div(counts.sum(axis=1), axis=0) * depth).groupby(many.obs["drug"], observed=True).mean()
+    for level, (least, most) in {0.9: (0.75, 0.99), 0.5: (0.3, 0.7)}.items():
+        bounds = perturbation.gene_changes("drug 1", level=level)
+        assert least < means.diff().iloc[1].between(bounds["lower"], bounds["upper"]).mean() <= most
     narrow, rare = table["upper"] - table["lower"], perturbation.gene_changes("drug 1", label="B cell")
     assert (rare["upper"] - rare["lower"] > narrow).all()
     predicted = perturbation.predict_expression(screen[controls], perturbation="drug 1")
@@ -135,7 +140,7 @@ def test_a_screen_without_any_effect(rng):
     ],
 )
 def test_bad_input_is_refused_before_the_fit(options, error, message, screen, monkeypatch):
-    monkeypatch.delattr(sg.GENOT, "fit_legs")
+    monkeypatch.delattr("scgenot.core.model.fit")
     before = screen.copy()
     with pytest.raises(error, match=message):
         sg.tl.perturb(screen, **{"perturbation_key": "drug", "control": "DMSO"} | options)

@@ -6,7 +6,8 @@ from anndata import AnnData
 from scipy import sparse, stats
 
 import scgenot as sg
-from scgenot.problems.temporal import growth, transitions
+from scgenot.problems.masses import growth
+from scgenot.problems.temporal import transitions
 from tests.helpers import assert_untouched, blobs, round_trip
 
 
@@ -138,6 +139,7 @@ def test_ct_error_and_cellrank(temporal, time_course, tmp_path):
     estimator = cellrank.estimators.GPCCA(kernel).compute_macrostates(n_states=2, cluster_key="cell_type")
     assert "Alpha" in estimator.macrostates.cat.categories
     time_course.obs["odd"] = time_course.obs["cell_type"].cat.rename_categories(lambda name: f"type_{name}/x")
+    assert temporal.tsi(["type_Progenitor/x"], label_key="odd", n_macrostates=2, max_cells=400, adata=time_course) == 0
     wanted = [f"type_{name}/x" for name in ("Alpha", "Beta", "Delta")]
     score = temporal.tsi(wanted, label_key="odd", max_cells=800, adata=time_course)
     saved = round_trip(time_course, tmp_path)
@@ -195,9 +197,11 @@ def test_gene_sets_give_a_prior_across_species_and_identifiers(naming, rng):
     cells = AnnData(rng.poisson(rates).astype("float32"), var=var)
     if naming == "nothing":
         with pytest.raises(ValueError, match=r"'Anln'.*'ENSG0'"):
-            growth.from_genes(cells, "mouse", None)
+            growth.rates_of(growth.gene_scores(cells, "mouse", None))
     else:
-        assert (np.diff(growth.from_genes(cells, "mouse", None).reshape(3, 30).mean(axis=1)) < -0.3).all()
+        assert (
+            np.diff(growth.rates_of(growth.gene_scores(cells, "mouse", None)).reshape(3, 30).mean(axis=1)) < -0.3
+        ).all()
 
 
 @pytest.mark.parametrize("hint", ["spatial", "barcodes", "clone"])

@@ -47,7 +47,9 @@ def test_other_shared_spaces_and_stored_coordinates(shared_rep, multiome):
     problem = sg.tl.translate(atac, rna, genes=genes, target_rep="mine", shared_rep=shared_rep, alpha=0)
     np.testing.assert_array_equal(rna.obsm["X_genot"], rna.obsm["mine"])
     assert atac.obsm["X_genot"].mean() == pytest.approx(100, abs=0.2)
-    assert problem.foscttm(new_atac, new_rna) < 0.25
+    assert problem.foscttm(new_atac, new_rna) < 0.13 and problem.params["shared_rep"] == shared_rep
+    width = problem._data("").populations.common.source.shape[1]
+    assert width == (problem.params["n_shared_features"] if shared_rep == "X" else 31)
 
 
 def test_without_genes_var_or_common_features_serve(multiome):

@@ -50,7 +50,7 @@ def test_unrelated_samples_and_batches_are_not_trusted(kind, fault, words, rng):
         if kind == "temporal"
         else sg.PerturbationProblem(cells).prepare("day", 0)
     )
-    assert problem._verdict["verdict"] == "untrusted" and words in problem._verdict["verdict_text"]
+    assert problem._data("").verdict.word == "untrusted" and words in problem._data("").verdict.text
 
 
 @pytest.mark.filterwarnings("ignore:Generated cells")
@@ -73,19 +73,17 @@ def test_sound_fits_are_trusted(temporal, perturbation):
 
 def test_times_in_the_wrong_order_are_missed_when_left_out(time_course):
     time_course.obs["day"] = time_course.obs["day"].map({0: 0, 2: 5, 3.5: 3.5, 5: 2})
-    assert "time 2 does not lie between" in sg.TemporalProblem(time_course).prepare("day")._verdict["verdict_text"]
+    assert "time 2 does not lie between" in sg.TemporalProblem(time_course).prepare("day")._data("").verdict.text
 
 
 def test_a_match_that_changes_between_halves_is_not_trusted(rng):
     # Each sample varies along axes of its own, so only chance decides which end goes to which.
     first, second = (rng.normal(size=(300, 12)) * np.roll(np.repeat([1, 0.02], 6), shift) for shift in (0, 6))
-    assert (
-        "halves of the cells" in sg.TemporalProblem(two_samples(first, second)).prepare("day")._verdict["verdict_text"]
-    )
+    assert "halves of the cells" in sg.TemporalProblem(two_samples(first, second)).prepare("day")._data("").verdict.text
 
 
 @pytest.mark.parametrize("name", ["kang2018_ifnb", "bodenmiller2012_cytof"])
 def test_a_strong_real_effect_is_trusted(name, data_folder):
     cells = sg.read(data_folder / f"perturbation/{name}.h5ad")
     cells = cells[:: 1 + cells.n_obs // 8000].copy()
-    assert sg.PerturbationProblem(cells).prepare("perturbation", "control")._verdict["verdict"] == "trusted"
+    assert sg.PerturbationProblem(cells).prepare("perturbation", "control")._data("").verdict.word == "trusted"

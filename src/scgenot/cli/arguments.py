@@ -87,7 +87,7 @@ _COMPOSITION = "estimate the shares of cell types, or take them to be the same: 
 
 
 def _command(commands: Any, name: str, run: str, text: str) -> argparse.ArgumentParser:
-    command = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
+    command: argparse.ArgumentParser = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
     command.set_defaults(run=run, options={})
     command.add_argument("--rng", "--seed", type=int, default=0, help="the random seed (%(default)s)")
     command.add_argument("--overwrite", "--force", "-f", action="store_true", help="replace output files that exist")

@@ -2,6 +2,7 @@
 
 import inspect
 from argparse import Namespace
+from collections.abc import Callable
 from importlib import import_module
 from itertools import pairwise
 from pathlib import Path
@@ -13,6 +14,7 @@ import pandas as pd
 from scgenot import tl
 from scgenot._atomic import check_output
 from scgenot._keys import COLUMNS, Keys
+from scgenot._labels import as_labels
 from scgenot.core.options import check_names
 from scgenot.io.archive import is_model
 from scgenot.io.data import read
@@ -22,7 +24,7 @@ from scgenot.metrics.labels import transitions
 from scgenot.pp.genes import read_genes
 from scgenot.pp.peaks import find_column
 from scgenot.problems.base import Problem
-from scgenot.problems.storage import load
+from scgenot.problems.loading import load
 
 
 def translate(arguments: Namespace) -> None:
@@ -51,7 +53,9 @@ def temporal(arguments: Namespace) -> None:
         for source, target in pairwise(problem.params["times"]):
             problem.cell_transition(source, target, **own)
     if allowed is not None:
-        print(f"CT error: {problem.ct_error(allowed, **own):.3f}")
+        labels = as_labels(cells.obs[problem.params["label_key"]]).categories.str.casefold()
+        pairs = allowed[0] | {row for row in allowed[1] if labels.isin([name.casefold() for name in row]).any()}
+        print(f"CT error: {problem.ct_error(pairs, **own):.3f}")
     _finish(arguments, problem, cells)
 
 
@@ -108,13 +112,13 @@ def _spelt(options: dict[str, Any], cells: Any) -> dict[str, Any]:
     return options | {name: find_column(cells.obs, (value,)) or value for name, value in keys.items()}
 
 
-def _allowed(arguments: Namespace) -> Any:
-    """Pairs, among which a header does no harm since it names no labels; or a matrix of zeros and ones."""
+def _allowed(arguments: Namespace) -> tuple[set[tuple[str, str]], set[tuple[str, str]]]:
+    """The pairs of a list or of a matrix of zeros and ones, and a first row that may be a header or one more."""
     table = read_table(arguments.allowed, **_text(arguments))
     if table.isin([0, 1]).all(axis=None):
-        return table
+        return transitions(table), set()
     table = read_table(arguments.allowed, index=False, **_text(arguments))
-    return transitions(table) | ({tuple(table.columns)} if table.shape[1] == 2 else set())
+    return transitions(table), {tuple(table.columns)} if table.shape[1] == 2 else set()
 
 
 def _check_outputs(arguments: Namespace) -> None:
@@ -128,12 +132,12 @@ def _check_outputs(arguments: Namespace) -> None:
         )
 
 
-def _finish(arguments: Namespace, problem: Problem, cells: Any) -> None:
+def _finish(arguments: Namespace, problem: Problem[Any, Any, Any], cells: Any) -> None:
     if jax.process_index() > 0:
         return
     keys = Keys(arguments.options.get("key_added", "genot"))
     table: pd.DataFrame = cells.obs[[keys[slot] for slot in COLUMNS if keys[slot] in cells.obs]]
-    writers = {
+    writers: dict[str, Callable[[str], None]] = {
         "model": problem.save,
         "output": lambda path: write_h5ad(cells, path),
         "table": lambda path: write_table(table, path),

@@ -9,7 +9,10 @@ import numpy as np
 from scgenot._messages import nearest_names
 
 Pairwise = Callable[[np.ndarray, np.ndarray], np.ndarray]
+Cost = str | Callable[..., Any]
 
+#: What stands before the name of a cost function, which as code is never saved.
+UNSAVED = "custom: "
 _P_NORM = re.compile(r"l([1-9]\d*(?:\.\d+)?)")
 
 
@@ -21,24 +24,24 @@ def sq_euclidean(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     left = np.column_stack([-2 * x, (x * x).sum(axis=1), np.ones(len(x), x.dtype)])
     right = np.column_stack([y, np.ones(len(y), y.dtype), (y * y).sum(axis=1)])
     distances = left @ right.T
-    return np.maximum(distances, 0, out=distances)
+    return np.asarray(np.maximum(distances, 0, out=distances))
 
 
 def euclidean(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Distances between all rows of `x` and all rows of `y`."""
-    return np.sqrt(sq_euclidean(x, y))
+    return np.asarray(np.sqrt(sq_euclidean(x, y)))
 
 
 def unit_rows(x: np.ndarray) -> np.ndarray:
     """Scale each row to length 1; a row of zeros stays as it is."""
     length = np.linalg.norm(x, axis=-1, keepdims=True)
-    return x / np.where(length > 0, length, 1)
+    return np.asarray(x / np.where(length > 0, length, 1))
 
 
 def _coulomb(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     distances = euclidean(x, y)
     # The floor keeps the cost of two equal points finite.
-    return 1 / np.maximum(distances, 1e-3 * (distances.mean() or 1.0))
+    return np.asarray(1 / np.maximum(distances, 1e-3 * (distances.mean() or 1.0)))
 
 
 _NAMED: dict[str, Pairwise] = {
@@ -50,20 +53,26 @@ _NAMED: dict[str, Pairwise] = {
 }
 
 
-def check_cost(cost: Any, option: str) -> None:
-    """Refuse what is not a cost."""
-    known = isinstance(cost, str) and (cost in _NAMED or cost == "geodesic" or _P_NORM.fullmatch(cost))
+def check_cost(cost: object, option: str) -> object:
+    """Return `cost`, if it is one."""
+    named = isinstance(cost, str) and (cost in _NAMED or cost == "geodesic" or _P_NORM.fullmatch(cost))
+    known = named or str(cost).startswith(UNSAVED)
     if isinstance(cost, type):
         raise ValueError(f"{option} is the class {cost.__name__}. Pass an instance: {cost.__name__}().")
     if not known and not callable(cost):
         names = nearest_names(cost, [*_NAMED, "geodesic", "l1", "l1.5"])
         raise ValueError(f"{option}={cost!r} is neither a known cost nor a function of two vectors. {names}")
+    return cost
 
 
-def pairwise(cost: Any) -> Pairwise:
+def pairwise(cost: Cost) -> Pairwise:
     """The function that gives the matrix of any cost that needs no graph."""
     if callable(cost):
         return lambda x, y: _apply(cost, x, y)
+    if cost.startswith(UNSAVED):
+        raise ValueError(
+            f"The cost {cost!r} is only the name of a function, whose code was not saved. Pass it as cost=."
+        )
     if match := _P_NORM.fullmatch(cost):
         from scipy.spatial.distance import cdist
 

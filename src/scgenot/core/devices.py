@@ -56,7 +56,7 @@ def _collect(array: jax.Array) -> np.ndarray:
         return np.asarray(array)
     from jax.experimental.multihost_utils import process_allgather
 
-    return process_allgather(array, tiled=True)
+    return np.asarray(process_allgather(array, tiled=True))
 
 
 def map_rows(function: Callable[..., Any], weights: Any, arrays: tuple[np.ndarray, ...], size: int) -> Any:

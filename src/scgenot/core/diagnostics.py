@@ -1,87 +1,167 @@
 """What every fit checks about itself, and the warnings that follow."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
-from scgenot._messages import examples, warn
-from scgenot.core.couplings.pairs import Pairs
+from scgenot._messages import examples
+from scgenot._records import record
+from scgenot.core.couplings.pairs import Pairs, PlanStats
 from scgenot.core.couplings.sinkhorn import TOLERANCE
 from scgenot.core.distances import energy_distance
 from scgenot.core.fitting import Rescaler
 from scgenot.core.flow import Flow
-from scgenot.core.legs import Leg, with_context
-from scgenot.core.options import Options
+from scgenot.core.options import PlanOptions
+from scgenot.core.subproblem import Subproblem, with_context
+from scgenot.core.training import History
 
-AMBIGUOUS_GAP = 0.02
+#: Below this effective share of the cells, a plan describes a few of them and not the sample.
 LEAST_SHARE = 0.1
+# Mirror images of a symmetric sample differ by less than this through sampling alone.
+_AMBIGUOUS_GAP = 0.02
+# An error of 3% of a cell's spread adds a thousandth to its variance.
 _ODE_TOLERANCE = 0.03
+# Each count's double is in the list, so most are computed once.
 _ODE_STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+# An energy distance of this share of the spread is that of a shift by about a third of it.
 _MISMATCH = 0.05
-_CHECKED_LEGS = 12
+# One flow serves all subproblems, so the largest stand for the rest.
+_CHECKED = 12
 
 
-def of_couplings(facts: list[dict[str, Any]], options: Options) -> tuple[dict[str, Any], list[str]]:
-    """Summarise the couplings, and word what is doubtful about them."""
+@record("diagnostics")
+class Diagnostics:
+    """What a fit found out about itself. The manual's page on the core explains each field."""
 
-    def column(name: str) -> np.ndarray:
-        return np.array([fact[name] for fact in facts])
+    n_couplings: int
+    converged: bool
+    marginal_error: float
+    sinkhorn_iterations: int
+    retries: int
+    epsilon: float
+    cost_scale: float
+    effective_partners: float
+    explained_variance: float
+    effective_source_share: float
+    effective_target_share: float
+    mass: float
+    graph_pieces: int
+    n_outliers: int
+    ode_steps: int
+    ode_error: float
+    target_mismatch: float
+    target_is_held_out: bool
+    target_matched: bool
+    training_loss: float
+    held_out_loss: float
+    history: dict[str, History]
+    seconds: float
+    warnings: list[str]
+    coupling: str = "discrete"
+    n_starts: int | None = None
+    n_orientations: int | None = None
+    orientation_gap: float | None = None
+    orientation_ambiguous: bool | None = None
+    quadratic_cost: float | None = None
 
-    def where(mask: np.ndarray) -> str:
-        names = dict.fromkeys(name for name in column("leg")[mask] if name)
-        return f" ({examples(names, 3)})" if names else ""
+    def plain(self) -> dict[str, Any]:
+        """The fields that apply, as plain data."""
+        return {name: value for name, value in asdict(self).items() if value is not None}
 
-    error = float(column("error").max())
-    found = {
-        "coupling": facts[0]["coupling"],
-        "n_couplings": len(facts),
-        "converged": error <= TOLERANCE,
-        "marginal_error": error,
-        "sinkhorn_iterations": int(column("iterations").max()),
-        "retries": int(column("retries").max()),
-        "epsilon": float(np.median(column("epsilon"))),
-        "cost_scale": float(np.median(column("cost_scale"))),
-        "effective_partners": float(np.median(column("partners"))),
-        "explained_variance": float(np.median(column("explained"))),
-        "effective_source_share": float(column("source_share").min()),
-        "effective_target_share": float(column("target_share").min()),
-        "mass": float(np.median(column("mass"))),
-        "graph_pieces": int(column("graph_pieces").max()),
-        "n_outliers": int(column("outliers").sum()),
-    }
-    doubts = []
-    if not found["converged"]:
-        doubts.append(
-            f"Sinkhorn did not converge{where(column('error') > TOLERANCE)}: {error:.1%} of the mass is misplaced. "
+
+def diagnose(
+    pairs: Pairs,
+    flow: Flow,
+    ode_error: float,
+    match: tuple[float, bool, bool],
+    history: dict[str, History],
+    seconds: float,
+) -> Diagnostics:
+    """Summarise the couplings, the training and the checks of :func:`settle_ode_steps` and :func:`target_match`."""
+    table = np.array(pairs.stats)
+    least, usual, most = (PlanStats(*row.tolist()) for row in (table.min(0), np.median(table, 0), table.max(0)))
+    found = Diagnostics(
+        len(table),
+        most.error <= TOLERANCE,
+        most.error,
+        int(most.iterations),
+        pairs.retries,
+        usual.epsilon,
+        usual.cost_scale,
+        usual.partners,
+        usual.explained,
+        least.source_share,
+        least.target_share,
+        usual.mass,
+        int(most.graph_pieces),
+        pairs.n_outliers,
+        flow.ode_steps,
+        ode_error,
+        *match,
+        float(history["flow"].training_loss[history["flow"].kept]),
+        float(history["flow"].held_out_loss[history["flow"].kept]),
+        history,
+        seconds,
+        [],
+    )
+    if not (worst := min(pairs.stats, key=lambda stats: stats.orientation_gap)).n_starts:
+        return found
+    return replace(
+        found,
+        n_starts=int(worst.n_starts),
+        n_orientations=int(worst.n_orientations),
+        orientation_gap=float(worst.orientation_gap),
+        orientation_ambiguous=bool(worst.orientation_gap < _AMBIGUOUS_GAP),
+        quadratic_cost=float(worst.quadratic_cost),
+    )
+
+
+def doubts(found: Diagnostics, stats: list[PlanStats], names: list[str], options: PlanOptions) -> list[str]:
+    """What is doubtful about a fit, in words. `names` are those of its subproblems."""
+
+    def where(hit: list[PlanStats]) -> str:
+        named = dict.fromkeys(names[int(one.subproblem)] for one in hit if names[int(one.subproblem)])
+        return f" ({examples(named, 3)})" if named else ""
+
+    texts = []
+    if stalled := [one for one in stats if one.error > TOLERANCE]:
+        texts.append(
+            f"Sinkhorn did not converge{where(stalled)}: {found.marginal_error:.1%} of the mass is misplaced. "
             "Raise epsilon or max_iterations."
         )
-    blind = (column("explained") < 0.01) & (column("partners") > column("n_target") / 2)
-    if blind.mean() >= 0.5:
-        doubts.append(
+    if (
+        len(blind := [one for one in stats if one.explained < 0.01 and one.partners > one.n_target / 2])
+        >= len(stats) / 2
+    ):
+        texts.append(
             f"The plan is nearly independent{where(blind)}: every cell gets almost the same prediction. "
-            f"Lower epsilon (now {found['epsilon']:.2g}), or leave it at its default."
+            f"Lower epsilon (now {found.epsilon:.2g}), or leave it at its default."
         )
     for side, tau in (("source", "tau_a"), ("target", "tau_b")):
-        shares = column(f"{side}_share")
-        if shares.min() < LEAST_SHARE and getattr(options, tau) < 1:
-            cells = facts[int(shares.argmin())][f"n_{side}"]
-            doubts.append(
-                f"The mass sits on few cells{where(shares < LEAST_SHARE)}: the effective number of {side} cells is "
-                f"{shares.min() * cells:.0f} of {cells}. Raise {tau} (now {getattr(options, tau):g}) towards 1."
+        shares = [(getattr(one, f"{side}_share"), getattr(one, f"n_{side}"), one) for one in stats]
+        if (few := sorted(row for row in shares if row[0] < LEAST_SHARE)) and (given := getattr(options, tau)) < 1:
+            texts.append(
+                f"The mass sits on few cells{where([row[2] for row in few])}: the effective number of {side} cells is "
+                f"{few[0][0] * few[0][1]:.0f} of {few[0][1]:.0f}. Raise {tau} (now {given:g}) towards 1."
             )
-    if options.alpha > 0:
-        gaps = column("orientation_gap")
-        worst = facts[int(gaps.argmin())]
-        found |= {name: worst[name] for name in ("n_starts", "n_orientations", "orientation_gap", "quadratic_cost")}
-        found["orientation_ambiguous"] = bool(gaps.min() < AMBIGUOUS_GAP)
-        if found["orientation_ambiguous"]:
-            doubts.append(
-                f"The orientation is ambiguous{where(gaps < AMBIGUOUS_GAP)}: another way to lay the two sides over "
-                f"each other costs only {gaps.min():.1%} more, so populations may be swapped or mirrored. "
-                "Features that both sides share would settle it."
-            )
-    return found, doubts
+    if tied := [one for one in stats if one.orientation_gap < _AMBIGUOUS_GAP]:
+        texts.append(
+            f"The orientation is ambiguous{where(tied)}: another way to lay the two sides over each other costs only "
+            f"{found.orientation_gap:.1%} more, so populations may be swapped or mirrored. "
+            "Features that both sides share would settle it."
+        )
+    if found.ode_error > 2 * _ODE_TOLERANCE:
+        texts.append(
+            f"ode_steps={found.ode_steps} is too few: twice as many move samples by {found.ode_error:.0%} of their "
+            "spread. Raise it."
+        )
+    if not found.target_matched:
+        texts.append(
+            f"Generated cells do not match the target: their energy distance is {found.target_mismatch:.2f} of the "
+            "cells' spread. Raise n_steps, or give fewer dimensions."
+        )
+    return texts
 
 
 def settle_ode_steps(flow: Flow, pairs: Pairs, given: int | None, rng: np.random.Generator) -> tuple[Flow, float]:
@@ -99,49 +179,22 @@ def settle_ode_steps(flow: Flow, pairs: Pairs, given: int | None, rng: np.random
     return replace(flow, ode_steps=steps), error
 
 
-def of_samples(
-    flow: Flow, xi: Rescaler | None, pairs: Pairs, legs: list[Leg], rng: np.random.Generator
-) -> tuple[dict[str, Any], list[str]]:
-    """Compare generated cells with held-out target cells, by the energy distance relative to the cells' spread."""
-    largest = sorted(range(len(legs)), key=lambda index: -len(pairs.held_out[index]))[:_CHECKED_LEGS]
+def target_match(
+    flow: Flow, xi: Rescaler | None, pairs: Pairs, subproblems: list[Subproblem], rng: np.random.Generator
+) -> tuple[float, bool, bool]:
+    """The energy distance from generated to real cells over their spread, if those are unseen, and if it is small."""
+    largest = sorted(range(len(subproblems)), key=lambda index: -len(pairs.held_out[index]))[:_CHECKED]
     is_held_out = len(pairs.held_out[largest[0]]) > 0
     scores, sizes = [], []
     for index in largest:
-        real = pairs.held_out[index] if is_held_out else legs[index].target.points
-        if len(real) < 2:
+        if len(real := pairs.held_out[index] if is_held_out else subproblems[index].target) < 2:
             continue
-        rows = np.flatnonzero(pairs.source.leg == index)
+        rows = np.flatnonzero(pairs.source.subproblem == index)
         mass = pairs.source.mass[rows] * pairs.source.rescaling[rows]
         generated = flow.sample(pairs.source.condition[rng.choice(rows, 1024, p=mass / mass.sum())], 1, rng)[:, 0]
-        weights = np.ones(len(real)) if xi is None else xi(with_context(real, legs[index].context))
-        spread = np.sqrt(generated.var(axis=0).sum() + real.var(axis=0).sum()) or 1.0
-        scores.append(energy_distance(generated, real, b=weights.astype(np.float64)) / spread)
+        weights = real.masses if xi is None else xi(with_context(real.points, subproblems[index].context))
+        spread = np.sqrt(generated.var(axis=0).sum() + real.points.var(axis=0).sum()) or 1.0
+        scores.append(energy_distance(generated, real.points, b=weights.astype(np.float64)) / spread)
         sizes.append(weights.sum() ** 2 / (weights**2).sum())
     mismatch = float(np.average(scores, weights=sizes))
-    found = {"target_mismatch": mismatch, "target_is_held_out": is_held_out}
-    found["target_matched"] = bool(mismatch < _MISMATCH + 3 / np.mean(sizes))
-    doubt = (
-        f"Generated cells do not match the target: their energy distance is {mismatch:.2f} of the cells' spread. "
-        "Raise n_steps, or give fewer dimensions."
-    )
-    return found, [] if found["target_matched"] else [doubt]
-
-
-def of_ode(flow: Flow, error: float) -> tuple[dict[str, Any], list[str]]:
-    """Report the sampler's error."""
-    doubt = (
-        f"ode_steps={flow.ode_steps} is too few: twice as many move samples by {error:.0%} of their spread. Raise it."
-    )
-    return {"ode_steps": flow.ode_steps, "ode_error": error}, [doubt] if error > 2 * _ODE_TOLERANCE else []
-
-
-def combine(*parts: tuple[dict[str, Any], list[str]]) -> dict[str, Any]:
-    """Join findings; their doubts are kept under ``"warnings"``."""
-    found = {name: value for values, _ in parts for name, value in values.items()}
-    return found | {"warnings": [doubt for _, doubts in parts for doubt in doubts]}
-
-
-def announce(doubts: list[str]) -> None:
-    """Warn of each doubt."""
-    for doubt in doubts:
-        warn(doubt)
+    return mismatch, is_held_out, bool(mismatch < _MISMATCH + 3 / np.mean(sizes))

@@ -3,7 +3,6 @@
 import numpy as np
 
 from scgenot.core.costs import euclidean
-from scgenot.core.neighbors import nearest
 
 _TILE = 2**21
 
@@ -22,10 +21,3 @@ def _mean_distance(x: np.ndarray, y: np.ndarray, a: np.ndarray, b: np.ndarray) -
     step = max(16, _TILE // len(y))
     tiles = range(0, len(x), step)
     return float(sum(a[i : i + step] @ (euclidean(x[i : i + step], y) @ b.astype(y.dtype)) for i in tiles))
-
-
-def separability(x: np.ndarray, y: np.ndarray, k: int = 5) -> float:
-    """The share of each cell's nearest neighbours that come from its own sample: 0.5 if equal samples mix fully."""
-    both = np.vstack([x, y])
-    side = np.arange(len(both)) < len(x)
-    return float((side[nearest(both, both, k + 1)[0][:, 1:]] == side[:, None]).mean())

@@ -1,27 +1,29 @@
 """From training pairs to networks: what each is shown, and for how long."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
+from scgenot._records import record
 from scgenot.core.checkpoint import Checkpoint
-from scgenot.core.couplings.pairs import Cells, Pairs, draw_columns
+from scgenot.core.couplings.pairs import Pairs, Rows
 from scgenot.core.devices import use_bfloat16, whole_shares
 from scgenot.core.flow import Flow, evaluate, locate
-from scgenot.core.frame import Frame, Scaler
-from scgenot.core.legs import with_context
+from scgenot.core.linear import LinearFit, Scaler
 from scgenot.core.network import KINDS, Trained
-from scgenot.core.options import Options
-from scgenot.core.training import Draw, Schedule, train
+from scgenot.core.options import Precision, TrainingOptions
+from scgenot.core.training import Draw, History, Schedule, train
 
+# Partners that give each cell's variance; the head averages what is left of their noise.
 _VARIANCE_DRAWS = 8
+# The targets of a head are means, which are less noisy than the single partners that the flow sees.
 _HEAD_BATCH = 256
+# From this many rows on, training sees each only a few dozen times.
 _PLENTY = 50_000
 
 
-@dataclass(frozen=True)
+@record("rescaler")
 class Rescaler:
     """A fitted rescaling function, eta or xi. It stays below `most`, or one odd cell could outweigh all others."""
 
@@ -31,24 +33,31 @@ class Rescaler:
 
     def __call__(self, condition: np.ndarray) -> np.ndarray:
         """The weights of these cells."""
-        return np.minimum(evaluate(self.network, self.scaler(condition)), np.float32(self.most))
+        return np.asarray(np.minimum(evaluate(self.network, self.scaler(condition)), np.float32(self.most)))
 
 
 class Fitter:
     """Trains the networks of one fit, and keeps their histories."""
 
     def __init__(
-        self, pairs: Pairs, n_context: int, options: Options, rng: np.random.Generator, checkpoint: Checkpoint
+        self,
+        pairs: Pairs,
+        n_context: int,
+        options: TrainingOptions,
+        precision: Precision,
+        rng: np.random.Generator,
+        checkpoint: Checkpoint,
     ) -> None:
-        self.checkpoint = checkpoint
+        self.checkpoint, self.precision = checkpoint, precision
         self.pairs, self.n_context, self.options, self.rng = pairs, n_context, options, rng
         self.paper = options.network == "paper"
         self.width = options.width or (128 if max(pairs.mean.shape[1], pairs.source.condition.shape[1]) <= 160 else 256)
         # Steps grow with the root of the rows: more data supports a finer fit, but each row adds less.
-        self.n_steps = options.n_steps or int(np.clip(round(np.sqrt(len(pairs.mean)) / 7.5), 4, 30)) * 100
+        self.usual_steps = int(np.clip(round(np.sqrt(len(pairs.mean)) / 7.5), 4, 30)) * 100
+        self.n_steps = options.n_steps or self.usual_steps
         # Held-out cells share the coupling, so learning its sampling noise gains this much on them too.
         self.chance_gain = min(0.015, 50 / len(pairs.mean))
-        self.histories: dict[str, dict[str, np.ndarray]] = {}
+        self.histories: dict[str, History] = {}
 
     def flow(self) -> Flow:
         """Fit the linear part, the head and the velocity, each to what the one before it leaves."""
@@ -56,16 +65,16 @@ class Fitter:
         if self.paper:
             p = source.condition.shape[1]
             scaler = Scaler(np.zeros(p, np.float32), np.ones(p, np.float32), 10 * float(np.abs(source.condition).max()))
-            inputs, frame, head = scaler(source.condition), Frame.identity(p, pairs.mean.shape[1]), None
+            inputs, linear, head = scaler(source.condition), LinearFit.identity(p, pairs.mean.shape[1]), None
         else:
             scaler = Scaler.fit(source.condition, self.n_context)
             inputs = scaler(source.condition)
-            frame = Frame.fit(inputs, pairs.mean, pairs.draw(np.arange(len(inputs)), self.rng), source.held_out)
-            head = self._head(inputs, frame)
-        velocity = self._velocity(scaler, inputs, frame, head)
-        return Flow(scaler, frame, head, velocity, self.options.ode_steps or 8, self.options.precision)
+            linear = LinearFit.fit(inputs, pairs.mean, pairs.draw(np.arange(len(inputs)), self.rng), source.held_out)
+            head = self._head(inputs, linear)
+        velocity = self._velocity(scaler, inputs, linear, head)
+        return Flow(scaler, linear, head, velocity, 1, self.precision)
 
-    def rescaler(self, cells: Cells, name: str) -> Rescaler:
+    def rescaler(self, cells: Rows, name: str) -> Rescaler:
         """Regress the cells' rescaling on their coordinates."""
         scaler = Scaler.fit(cells.condition, self.n_context)
         inputs, wanted = scaler(cells.condition), cells.rescaling.astype(np.float32)
@@ -81,68 +90,59 @@ class Fitter:
         network = self._train(name, kind, inputs.shape[1], draw, schedule, "Learning growth")
         return Rescaler(scaler, network, float(wanted.max()))
 
-    def _head(self, inputs: np.ndarray, frame: Frame) -> Trained:
-        mean = frame.encode(self.pairs.mean)
+    def _head(self, inputs: np.ndarray, linear: LinearFit) -> Trained:
+        mean = linear.encode(self.pairs.mean)
         variance = np.zeros_like(mean)
         for _ in range(_VARIANCE_DRAWS):
-            variance += (frame.encode(self.pairs.draw(np.arange(len(mean)), self.rng)) - mean) ** 2
-        variance /= _VARIANCE_DRAWS * frame.spread**2
-        residual = (mean - inputs @ frame.slopes) / frame.spread
+            variance += (linear.encode(self.pairs.draw(np.arange(len(mean)), self.rng)) - mean) ** 2
+        variance /= _VARIANCE_DRAWS * linear.spread**2
+        residual = (mean - inputs @ linear.slopes) / linear.spread
 
         def draw(n: int, held_out: bool, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
             rows = _rows(self.pairs.source, n, held_out, rng)
-            return inputs[rows], residual[rows], variance[rows], np.broadcast_to(frame.importance, (n, mean.shape[1]))
+            return inputs[rows], residual[rows], variance[rows], np.broadcast_to(linear.importance, (n, mean.shape[1]))
 
         schedule = replace(
             self._schedule(self.pairs.source), batch=whole_shares(_HEAD_BATCH), least_gain=self.chance_gain
         )
         return self._train("mean", "head", inputs.shape[1], draw, schedule, "Learning means")
 
-    def _velocity(self, scaler: Scaler, inputs: np.ndarray, frame: Frame, head: Trained | None) -> Trained:
+    def _velocity(self, scaler: Scaler, inputs: np.ndarray, linear: LinearFit, head: Trained | None) -> Trained:
         options, k = self.options, self.options.n_targets
-        located = (inputs, *locate(frame, head, inputs))
+        located = (inputs, *locate(linear, head, inputs))
         typical_spread = located[2].mean()
         batch = whole_shares(options.pairs_per_step // k) * k
 
         def draw(n: int, held_out: bool, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
             if options.renew_every_step and not held_out:
-                fresh = [self._fresh_pairs(batch // k, rng) for _ in range(n // batch)]
+                fresh = [self.pairs.fresh(batch // k, k, rng) for _ in range(n // batch)]
                 given, y = scaler(np.vstack([pair[0] for pair in fresh])), np.vstack([pair[1] for pair in fresh])
-                centre, spread = locate(frame, head, given)
+                centre, spread = locate(linear, head, given)
             else:
                 rows = np.repeat(_rows(self.pairs.source, n // k, held_out, rng), k)
                 (given, centre, spread), y = (array[rows] for array in located), self.pairs.draw(rows, rng)
-            end = (frame.encode(y) - centre) / spread
+            end = (linear.encode(y) - centre) / spread
             noise = rng.standard_normal(end.shape, np.float32)
             if options.pair_noise:
                 noise = pair_noise(noise, end, k)
             importance = spread / typical_spread
             return given, centre, spread, rng.random(n, np.float32), noise, end, importance
 
-        schedule = replace(self._schedule(self.pairs.source), batch=batch, bfloat16=use_bfloat16(options.precision))
-        schedule = replace(schedule, stop_early=schedule.stop_early and options.n_steps is None)
+        schedule = replace(self._schedule(self.pairs.source), batch=batch, bfloat16=use_bfloat16(self.precision))
+        schedule = replace(schedule, stop_early=schedule.stop_early and self.n_steps == self.usual_steps)
         schedule = replace(schedule, least_gain=self.chance_gain / 3)
         kind = "paper_velocity" if self.paper else "velocity"
         return self._train("flow", kind, inputs.shape[1], draw, schedule, "Learning the flow")
 
-    def _fresh_pairs(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Pairs from a coupling that is solved for this one step."""
-        coupler, k = self.pairs.couplers[rng.integers(len(self.pairs.couplers))], self.options.n_targets
-        block, plan = coupler.solve(int(rng.integers(1, 2**30)))
-        rows = rng.choice(len(plan.a), n, p=plan.a)
-        columns = draw_columns(plan.conditional[rows], k, rng).ravel()
-        condition = with_context(coupler.leg.source.points[block.rows[rows]], coupler.leg.context)
-        return np.repeat(condition, k, axis=0), coupler.leg.target.points[block.columns[columns]]
-
-    def _schedule(self, cells: Cells) -> Schedule:
+    def _schedule(self, cells: Rows) -> Schedule:
         options = self.options
         # A network that sees each row only a few times cannot memorise, and gains most as its rate decays.
-        stop_early = bool(cells.held_out.any()) and not self.paper and len(cells.leg) < _PLENTY
+        stop_early = bool(cells.held_out.any()) and not self.paper and len(cells.mass) < _PLENTY
         rates = (options.learning_rate, options.weight_decay)
         return Schedule(self.n_steps, options.pairs_per_step, *rates, stop_early, constant_rate=self.paper)
 
     def _train(self, name: str, kind: str, n_inputs: int, draw: Draw, schedule: Schedule, title: str) -> Trained:
-        weights: Any = KINDS[kind].initial_weights(n_inputs, self.pairs.mean.shape[1], self.width, self.rng)
+        weights = KINDS[kind].initial_weights(n_inputs, self.pairs.mean.shape[1], self.width, self.rng)
         seed = int(self.rng.integers(2**31))
         network, self.histories[name] = train(
             Trained(kind, weights), draw, schedule, seed, title, self.checkpoint, name
@@ -159,7 +159,7 @@ def pair_noise(noise: np.ndarray, end: np.ndarray, k: int) -> np.ndarray:
     return np.take_along_axis(noise, order[:, :, None], axis=1).reshape(-1, noise.shape[2])
 
 
-def _rows(cells: Cells, n: int, held_out: bool, rng: np.random.Generator) -> np.ndarray:
+def _rows(cells: Rows, n: int, held_out: bool, rng: np.random.Generator) -> np.ndarray:
     """Draw rows evenly, whatever their mass: a cell that dies out or is rare still needs its own conditional."""
     pool = np.flatnonzero(cells.held_out == (held_out and cells.held_out.any()))
     return pool[rng.integers(len(pool), size=n)]

@@ -7,23 +7,12 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from scgenot.core.costs import sq_euclidean
-from scgenot.core.neighbors import closest, neighbors
+from scgenot.core.neighbors import closest, neighbor_graph
 
+# The heat kernel is dense, and squaring it takes under a second at this size.
 _NODES = 1536
 # The product of two entries above this is still a normal float64, and subnormal ones are slow.
 _FLOOR = 1e-150
-
-
-def neighbor_graph(points: np.ndarray, k: int, rng: np.random.Generator) -> sparse.csr_array:
-    """A symmetric kNN graph of distinct points, with Gaussian weights of a local bandwidth."""
-    if len(points) == 1:
-        return sparse.csr_array((1, 1))
-    indices, distances = neighbors(points, k, rng)
-    width = np.maximum(distances[:, -1].astype(np.float64), 1e-30)
-    weights = np.exp(-np.minimum(distances.astype(np.float64) ** 2 / (width[:, None] * width[indices]), 20))
-    rows = np.repeat(np.arange(len(points)), indices.shape[1])
-    graph = sparse.csr_array((weights.ravel(), (rows, indices.ravel())), shape=(len(points),) * 2)
-    return graph.maximum(graph.T)
 
 
 def heat_kernel(graph: np.ndarray, time: float) -> np.ndarray:
@@ -82,7 +71,7 @@ class Geodesic:
         if apart.any():
             straight = sq_euclidean(self.points[rows], self.points[columns])
             cost[apart] = self.ceiling + self.slope * straight[apart]
-        return cost
+        return np.asarray(cost)
 
 
 def _merge(points: np.ndarray, graph: Any, rng: np.random.Generator) -> tuple[Any, Any]:

@@ -1,14 +1,13 @@
 """Mixtures of Gaussians with one covariance: soft populations that extend to any cells."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.special import softmax
 
-from scgenot.core.strata import cluster
+from scgenot._records import record
+from scgenot.core.subsample import cluster
 
 
-@dataclass(frozen=True)
+@record("mixture")
 class Mixture:
     """With one covariance, the log odds of the components are linear in a cell's offset from `centre`."""
 
@@ -32,7 +31,7 @@ class Mixture:
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """Each point's probabilities of the components."""
-        return softmax((points - self.centre) @ self.slopes + self.intercept, axis=-1)
+        return np.asarray(softmax((points - self.centre) @ self.slopes + self.intercept, axis=-1))
 
 
 def moments(centred: np.ndarray, memberships: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -56,10 +55,4 @@ def refine(points: np.ndarray, memberships: np.ndarray, steps: int = 10) -> Mixt
 def partition(points: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
     """Memberships, in zeros and ones, of at most `k` clusters."""
     labels = cluster(points, k, rng)[1]
-    return np.eye(labels.max() + 1, dtype=np.float32)[labels]
-
-
-def survey(points: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
-    """The rows of at most `most` random points. Their values decide which, so the order of the rows cannot matter."""
-    order = np.argsort(np.einsum("ij,j->i", points, np.cos(1.0 + np.arange(points.shape[1]))), kind="stable")
-    return rng.permutation(order)[:most]
+    return np.asarray(np.eye(labels.max() + 1, dtype=np.float32)[labels])

@@ -1,36 +1,54 @@
 """The front door of the array core."""
 
 import time
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any, Self, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from scgenot._checks import Seed, as_count, as_generator, as_points, as_weights, require_memory, same_rows
-from scgenot._messages import ConvergenceError, NotFittedError, logger
+from scgenot._docs import documented
+from scgenot._messages import ConvergenceError, NotFittedError, logger, warn
+from scgenot._records import record
 from scgenot.core import diagnostics
 from scgenot.core.checkpoint import Checkpoint
+from scgenot.core.costs import Cost
 from scgenot.core.couplings.pairs import couple
 from scgenot.core.devices import use_bfloat16
+from scgenot.core.diagnostics import Diagnostics
 from scgenot.core.fitting import Fitter, Rescaler
 from scgenot.core.flow import EXACT_DIVERGENCE_DIMENSIONS, Flow
-from scgenot.core.legs import Leg, Side, checked_spaces
-from scgenot.core.options import Options
+from scgenot.core.options import Options, SolverOptions
 from scgenot.core.shared import SharedCondition
+from scgenot.core.subproblem import Graph, Subproblem, checked_sides
 
 
-@dataclass(frozen=True)
+@record("model")
 class Fitted:
-    """Everything that a fit leaves."""
+    """Everything that a fit leaves. `options` have the values that were chosen from the data."""
 
     flow: Flow
     eta: Rescaler | None
     xi: Rescaler | None
     shared: SharedCondition | None
     n_context: int
-    params: dict[str, Any]
-    diagnostics: dict[str, Any]
+    options: Options
+    diagnostics: Diagnostics
+
+    def describe(self) -> dict[str, str]:
+        """The plan and the flow in words."""
+        options, found = self.options, self.diagnostics
+        numbers = ", ".join(f"{name}={getattr(options, name):.3g}" for name in ("alpha", "epsilon", "tau_a", "tau_b"))
+        raised = f" after a stall raised epsilon {2**found.retries}-fold" * bool(found.retries)
+        converged = f"{'converged' if found.converged else 'NOT converged'}{raised}"
+        dropped = "dropped, as it gained nothing over a Gaussian for each cell; " * self.flow.is_gaussian
+        matched = "match" if found.target_matched else "do NOT match"
+        return {
+            "plan": f"{options.cost}, {numbers}; {converged}, {found.effective_partners:.0f} partners a cell",
+            "flow": f"{dropped}generated cells {matched} the target; fitted in {found.seconds:.0f} s",
+        }
 
 
 class GENOT:
@@ -38,8 +56,16 @@ class GENOT:
 
     Parameters
     ----------
-    **options
-        Any of :class:`~scgenot.core.options.Options`, and ``preset="paper"`` for the published network and loop.
+    alpha
+        Weight of the quadratic term: 0 is the linear problem, 1 is Gromov-Wasserstein, and between them is the fused.
+    epsilon
+        Blur of the plan, in units of the scaled cost. By default a hundredth of the mean cost.
+    tau_a, tau_b
+        How firmly the source's and the target's mass is conserved: 1 is exactly, and less lets it grow or vanish.
+    cost
+        A name such as ``"sq_euclidean"``, ``"cosine"`` or ``"geodesic"``, or a function of two vectors.
+    **solver
+        The other :class:`~scgenot.core.options.Options`, and ``preset="paper"`` for the published network and loop.
 
     Examples
     --------
@@ -52,26 +78,42 @@ class GENOT:
     array([[5., 5.]], dtype=float32)
     """
 
-    def __init__(self, **options: Any) -> None:
-        self.options = Options.parse(options)
+    def __init__(
+        self,
+        *,
+        alpha: float = 0.0,
+        epsilon: float | None = None,
+        tau_a: float = 1.0,
+        tau_b: float = 1.0,
+        cost: Cost = "sq_euclidean",
+        **solver: Unpack[SolverOptions],
+    ) -> None:
+        self.options = Options.parse(dict(solver, alpha=alpha, epsilon=epsilon, tau_a=tau_a, tau_b=tau_b, cost=cost))
         self.fitted: Fitted | None = None
 
+    @classmethod
+    def _of(cls, options: Options, fitted: Fitted) -> Self:
+        model = cls()
+        model.options, model.fitted = options, fitted
+        return model
+
+    @documented()
     def fit(
         self,
-        x: Any,
-        y: Any,
-        x_shared: Any = None,
-        y_shared: Any = None,
+        x: ArrayLike,
+        y: ArrayLike,
+        x_shared: ArrayLike | None = None,
+        y_shared: ArrayLike | None = None,
         rng: Seed = 0,
         *,
-        x_weights: Any = None,
-        y_weights: Any = None,
-        graph: Any = None,
-        x_graph: Any = None,
-        y_graph: Any = None,
+        x_weights: ArrayLike | None = None,
+        y_weights: ArrayLike | None = None,
+        graph: Graph | None = None,
+        x_graph: Graph | None = None,
+        y_graph: Graph | None = None,
         generate_shared: bool = False,
     ) -> Self:
-        """Fit to two unpaired samples, and return the model.
+        """Fit to two unpaired samples.
 
         Parameters
         ----------
@@ -89,127 +131,226 @@ class GENOT:
             Connectivities within each side, for a geodesic quadratic cost.
         generate_shared
             Make the target the columns of `y` followed by those of `y_shared`, so that the flow generates both.
+
+        Returns
+        -------
+        The model.
+
+        Examples
+        --------
+        {arrays}
+        >>> model = sg.GENOT().fit(x, y + 5)
+        >>> model.diagnostics["converged"]
+        True
         """
         options, alpha = self.options, self.options.alpha
-        x, y, x_shared, y_shared = checked_spaces(x, y, x_shared, y_shared, alpha)
-        if generate_shared and y_shared is None:
-            raise ValueError("generate_shared needs x_shared and y_shared.")
-        graph = _graph(graph, len(x) + len(y), "graph", options.cost if alpha < 1 else None)
-        x_graph = _graph(x_graph, len(x), "x_graph", (options.source_cost or options.cost) if alpha else None)
-        y_graph = _graph(y_graph, len(y), "y_graph", (options.target_cost or options.cost) if alpha else None)
-        a = None if x_weights is None else as_weights(x_weights, "x_weights", len(x))
-        b = None if y_weights is None else as_weights(y_weights, "y_weights", len(y))
-        shared = None if x_shared is None else SharedCondition.fit(x, x_shared)
-        source = Side(x if shared is None else shared.join(x, x_shared), x_shared, x, a, graph=x_graph)
-        target = Side(np.hstack([y, y_shared]) if generate_shared else y, y_shared, y, b, graph=y_graph)
-        return self.fit_legs([Leg(source, target, graph=graph)], rng=rng, shared=shared)
+        source, target = checked_sides(x, y, x_shared, y_shared, alpha)
+        shared = None if source.linear is None else SharedCondition.fit(source.points, source.linear)
+        if shared is not None:
+            source = replace(source, points=shared.join(source.points, source.linear))
+        if generate_shared:
+            if target.linear is None:
+                raise ValueError("generate_shared needs x_shared and y_shared.")
+            target = replace(target, points=np.hstack([target.points, target.linear]))
+        sides = [
+            replace(
+                side,
+                weights=None if weights is None else as_weights(weights, f"{name}_weights", len(side)),
+                graph=_graph(own, len(side), f"{name}_graph", (cost or options.cost) if alpha else None),
+            )
+            for name, side, weights, own, cost in (
+                ("x", source, x_weights, x_graph, options.source_cost),
+                ("y", target, y_weights, y_graph, options.target_cost),
+            )
+        ]
+        graph = _graph(graph, len(source) + len(target), "graph", options.cost if alpha < 1 else None)
+        return self.fit_legs([Subproblem(sides[0], sides[1], graph=graph)], rng=rng, shared=shared)
 
-    def fit_legs(self, legs: list[Leg], *, rng: Seed = 0, shared: SharedCondition | None = None) -> Self:
-        """Fit one flow to several pairs of samples. Each later `x` then holds coordinates followed by a context."""
-        started, generator, options = time.perf_counter(), as_generator(rng), self.options
-        for leg in legs:
-            if min(len(leg.source), len(leg.target)) < 2:
-                sizes = f"{len(leg.source)} and {len(leg.target)}"
-                raise ValueError(f"A fit needs at least 2 cells a side, but {leg.name or 'the input'} has {sizes}.")
-        dimensions = legs[0].source.points.shape[1] + 6 * legs[0].target.points.shape[1]
-        require_memory(240 * options.pairs_per_step * dimensions, "Training", "Lower pairs_per_step or the dimensions.")
-        require_memory(160 * (options.width or 0) ** 2, f"A network of width={options.width}", "Lower width.")
-        seed = int(generator.integers(2**31))
-        checkpoint = Checkpoint(options, legs, seed)
-        pairs = couple(legs, options, seed, checkpoint)
-        of_couplings = diagnostics.of_couplings(pairs.facts, options)
-        if of_couplings[0]["n_outliers"]:
-            logger.info("Left %d far outliers out of the fit; they are still predicted.", of_couplings[0]["n_outliers"])
-        fitter = Fitter(
-            pairs if shared is None else shared.augment(pairs), len(legs[0].context), options, generator, checkpoint
-        )
-        flow, ode_error = diagnostics.settle_ode_steps(fitter.flow(), pairs, options.ode_steps, generator)
-        eta = xi = None
-        if options.tau_a < 1 or any(leg.source.weights is not None for leg in legs):
-            eta = fitter.rescaler(fitter.pairs.source, "source_weight")
-        if options.tau_b < 1 or any(leg.target.weights is not None for leg in legs):
-            xi = fitter.rescaler(pairs.target, "target_weight")
-        of_samples = diagnostics.of_samples(flow, xi, pairs, legs, generator)
-        found = diagnostics.combine(of_couplings, diagnostics.of_ode(flow, ode_error), of_samples)
-        history = fitter.histories["flow"]
-        kept = -1 if options.n_steps or fitter.paper else int(history["held_out_loss"].argmin())
-        found |= {name: float(history[name][kept]) for name in ("training_loss", "held_out_loss")}
-        found |= {"history": fitter.histories, "seconds": time.perf_counter() - started}
-        resolved = replace(
-            options,
-            epsilon=found["epsilon"],
-            n_couplings=-(-found["n_couplings"] // len(legs)),
-            n_steps=int(history["step"][-1]),
-            width=fitter.width,
-            ode_steps=flow.ode_steps,
-            precision="bfloat16" if use_bfloat16(options.precision) else "float32",
-        )
-        self.fitted = Fitted(flow, eta, xi, shared, len(legs[0].context), resolved.describe(), found)
-        diagnostics.announce(found["warnings"])
+    @documented()
+    def fit_legs(self, legs: list[Subproblem], *, rng: Seed = 0, shared: SharedCondition | None = None) -> Self:
+        """Fit one flow to several pairs of samples. Each later `x` then holds coordinates followed by a context.
+
+        Parameters
+        ----------
+        legs
+            The pairs of samples, each with its context.
+        {rng}
+        shared
+            How a condition holds shared features, if it does.
+
+        Returns
+        -------
+        The model.
+
+        Examples
+        --------
+        {arrays}
+        >>> from scgenot.core.subproblem import Side, Subproblem
+        >>> source, target = Side(x.astype("float32")), Side(y.astype("float32"))
+        >>> sg.GENOT().fit_legs([Subproblem(source, target, np.ones(1))]).mean([[0, 0, 1]]).shape
+        (1, 2)
+        """
+        self.fitted = fit(legs, self.options, rng, shared)
         return self
 
     @property
     def params(self) -> dict[str, Any]:
         """The options of the fit, with the values that were chosen from the data."""
-        return self._state().params
+        return self._state().options.describe()
 
     @property
     def diagnostics(self) -> dict[str, Any]:
         """What the fit found out about itself; ``"warnings"`` lists its doubts."""
-        return self._state().diagnostics
+        return self._state().diagnostics.plain()
 
-    def sample(self, x: Any, n_samples: int = 1, rng: Seed = 0, *, x_shared: Any = None) -> np.ndarray:
-        """Draw partners for each row of `x`, shaped cells by samples by dimensions.
+    @documented()
+    def sample(
+        self, x: ArrayLike, n_samples: int = 1, rng: Seed = 0, *, x_shared: ArrayLike | None = None
+    ) -> np.ndarray:
+        """Draw partners.
 
-        After a fused fit, `x_shared` adds what the shared features know beyond `x`. It is optional everywhere.
+        Parameters
+        ----------
+        x
+            Source points.
+        {n_samples}
+        {rng}
+        x_shared
+            After a fused fit, their shared features. They add what `x` does not know, and are optional.
+
+        Returns
+        -------
+        Cells by samples by dimensions.
+
+        Examples
+        --------
+        {arrays}
+        >>> model = sg.GENOT().fit(x, y + 5)
+        >>> model.sample(x[:3], n_samples=10).shape
+        (3, 10, 2)
         """
         condition, n_samples, flow = self._condition(x, x_shared), as_count(n_samples, "n_samples"), self._state().flow
-        size = 4 * n_samples * (len(condition) * len(flow.frame.spread) + 4 * condition.shape[1])
+        size = 4 * n_samples * (len(condition) * len(flow.linear.spread) + 4 * condition.shape[1])
         require_memory(size, f"Drawing {n_samples:,} samples for {len(condition):,} cells", "Lower n_samples.")
         return _finite(flow.sample(condition, n_samples, as_generator(rng)))
 
-    def mean(self, x: Any, *, x_shared: Any = None) -> np.ndarray:
-        """The mean of each row's partners: the best single guess, but no sample of the target."""
+    @documented()
+    def mean(self, x: ArrayLike, *, x_shared: ArrayLike | None = None) -> np.ndarray:
+        """The mean of each point's partners: the best single guess, but no sample of the target.
+
+        Parameters
+        ----------
+        x
+            Source points.
+        x_shared
+            After a fused fit, their shared features. They add what `x` does not know, and are optional.
+
+        Returns
+        -------
+        Cells by dimensions.
+
+        Examples
+        --------
+        {arrays}
+        >>> model = sg.GENOT().fit(x, y + 5)
+        >>> model.mean([[0, 0]]).round().tolist()
+        [[5.0, 5.0]]
+        """
         return _finite(self._state().flow.mean(self._condition(x, x_shared)))
 
-    def log_prob(self, x: Any, y: Any, *, x_shared: Any = None, exact: bool | None = None, rng: Seed = 0) -> np.ndarray:
-        """The log density of each row of `y` as a partner of the same row of `x`.
+    @documented()
+    def log_prob(
+        self, x: ArrayLike, y: ArrayLike, *, x_shared: ArrayLike | None = None, exact: bool | None = None, rng: Seed = 0
+    ) -> np.ndarray:
+        """How likely each row of `y` is as a partner of the same row of `x`.
 
-        The divergence is `exact` by default in up to 16 dimensions, and above that estimated with `rng`.
+        Parameters
+        ----------
+        x, y
+            Source points and target points.
+        x_shared
+            After a fused fit, their shared features. They add what `x` does not know, and are optional.
+        exact
+            Whether the divergence is exact or estimated. By default it is exact in up to 16 dimensions.
+        {rng}
+
+        Returns
+        -------
+        The log density of each row.
+
+        Examples
+        --------
+        {arrays}
+        >>> model = sg.GENOT().fit(x, y + 5)
+        >>> bool(model.log_prob(x, x + 5).mean() > model.log_prob(x, y + 5).mean())
+        True
         """
         condition, flow = self._condition(x, x_shared), self._state().flow
-        y = same_rows(as_points(y, "y", columns=len(flow.frame.spread)), condition, "y", "x")
+        y = same_rows(as_points(y, "y", columns=len(flow.linear.spread)), condition, "y", "x")
         exact = y.shape[1] <= EXACT_DIVERGENCE_DIMENSIONS if exact is None else exact
         return _finite(flow.log_prob(condition, y, exact, as_generator(rng)))
 
-    def source_weight(self, x: Any, *, x_shared: Any = None) -> np.ndarray:
-        """Eta: the factor by which each source cell's mass grows, its prior included. The mean over a sample is 1."""
+    @documented()
+    def source_weight(self, x: ArrayLike, *, x_shared: ArrayLike | None = None) -> np.ndarray:
+        """Eta: the factor by which each source cell's mass grows, its prior included.
+
+        Parameters
+        ----------
+        x
+            Source points.
+        x_shared
+            After a fused fit, their shared features. They add what `x` does not know, and are optional.
+
+        Returns
+        -------
+        A weight for each row. The mean over a sample is 1.
+
+        Examples
+        --------
+        {arrays}
+        >>> model = sg.GENOT().fit(x, y + 5)
+        >>> model.source_weight(x[:2]).tolist()
+        [1.0, 1.0]
+        """
         condition, eta = self._condition(x, x_shared), self._state().eta
         return np.ones(len(condition), np.float32) if eta is None else eta(condition)
 
-    def target_weight(self, y: Any) -> np.ndarray:
-        """Xi: the same factor for target cells."""
+    @documented()
+    def target_weight(self, y: ArrayLike) -> np.ndarray:
+        """Xi: the factor by which each target cell's mass grows, its prior included.
+
+        Parameters
+        ----------
+        y
+            Target points.
+
+        Returns
+        -------
+        A weight for each row. The mean over a sample is 1.
+
+        Examples
+        --------
+        {arrays}
+        >>> model = sg.GENOT().fit(x, y + 5)
+        >>> model.target_weight(y[:2] + 5).tolist()
+        [1.0, 1.0]
+        """
         state = self._state()
-        y = as_points(y, "y", columns=len(state.flow.frame.spread) + state.n_context)
+        y = as_points(y, "y", columns=len(state.flow.linear.spread) + state.n_context)
         return np.ones(len(y), np.float32) if state.xi is None else state.xi(y)
 
     def __repr__(self) -> str:
-        kind = {0: "linear", 1: "quadratic"}.get(self.options.alpha, f"fused, alpha={self.options.alpha:g}")  # type: ignore[call-overload]
-        kind += "" if self.options.balanced else f", tau_a={self.options.tau_a:g}, tau_b={self.options.tau_b:g}"
+        kind = {0.0: "linear", 1.0: "quadratic"}.get(self.options.alpha, f"fused, alpha={self.options.alpha:g}")
         if self.fitted is None:
             return f"GENOT({kind}; not fitted)"
-        found = self.diagnostics
-        return (
-            f"GENOT({kind}; epsilon={found['epsilon']:.2g}, {found['effective_partners']:.0f} partners a cell, "
-            f"{'converged' if found['converged'] else 'NOT converged'}, {found['seconds']:.0f} s)"
-        )
+        return f"GENOT({kind}; {'; '.join(f'{topic}: {text}' for topic, text in self.fitted.describe().items())})"
 
     def _state(self) -> Fitted:
         if self.fitted is None:
             raise NotFittedError("The model is not fitted. Call fit(x, y) first.")
         return self.fitted
 
-    def _condition(self, x: Any, x_shared: Any) -> np.ndarray:
+    def _condition(self, x: ArrayLike, x_shared: ArrayLike | None) -> np.ndarray:
         shared = self._state().shared
         if shared is None:
             if x_shared is not None:
@@ -221,7 +362,51 @@ class GENOT:
         return shared.join(x, x_shared)
 
 
-def _graph(graph: Any, n: int, name: str, cost: Any) -> Any:
+def fit(subproblems: list[Subproblem], options: Options, rng: Seed, shared: SharedCondition | None = None) -> Fitted:
+    """Solve the plans, train the networks on them, check the result, and warn of any doubt."""
+    started, generator, first = time.perf_counter(), as_generator(rng), subproblems[0]
+    for one in subproblems:
+        if min(sizes := (len(one.source), len(one.target))) < 2:
+            raise ValueError(f"A fit needs at least 2 cells a side, but {one.name or 'the input'} has {sizes}.")
+    dimensions = first.source.points.shape[1] + 6 * first.target.points.shape[1]
+    require_memory(240 * options.pairs_per_step * dimensions, "Training", "Lower pairs_per_step or the dimensions.")
+    require_memory(160 * (options.width or 0) ** 2, f"A network of width={options.width}", "Lower width.")
+    seed = int(generator.integers(2**31))
+    checkpoint = Checkpoint(options, subproblems, seed)
+    pairs = couple(subproblems, options, seed, checkpoint)
+    if pairs.n_outliers:
+        logger.info("Left %d far outliers out of the fit; they are still predicted.", pairs.n_outliers)
+    shown = pairs if shared is None else shared.augment(pairs)
+    fitter = Fitter(shown, len(first.context), options, options.precision, generator, checkpoint)
+    flow, ode_error = diagnostics.settle_ode_steps(fitter.flow(), pairs, options.ode_steps, generator)
+    eta = xi = None
+    if options.tau_a < 1 or any(one.source.weights is not None for one in subproblems):
+        eta = fitter.rescaler(shown.source, "source_weight")
+    if options.tau_b < 1 or any(one.target.weights is not None and not one.evened for one in subproblems):
+        xi = fitter.rescaler(pairs.target, "target_weight")
+    match = diagnostics.target_match(flow, xi, pairs, subproblems, generator)
+    found = diagnostics.diagnose(pairs, flow, ode_error, match, fitter.histories, time.perf_counter() - started)
+    found = replace(found, warnings=diagnostics.doubts(found, pairs.stats, [one.name for one in subproblems], options))
+    for doubt in found.warnings:
+        warn(doubt)
+    chosen = replace(
+        options.without_code(),
+        epsilon=found.epsilon,
+        n_couplings=int(np.bincount([int(one.subproblem) for one in pairs.stats]).max()),
+        n_steps=fitter.n_steps,
+        width=fitter.width,
+        ode_steps=flow.ode_steps,
+        precision="bfloat16" if use_bfloat16(options.precision) else "float32",
+    )
+    return Fitted(flow, eta, xi, shared, len(first.context), chosen, found)
+
+
+def fitted_model(subproblems: list[Subproblem], options: Options, rng: Seed) -> GENOT:
+    """A model with these resolved options, fitted."""
+    return GENOT._of(options, fit(subproblems, options, rng))
+
+
+def _graph(graph: Graph | None, n: int, name: str, cost: Cost | None) -> Graph | None:
     if graph is None:
         return None
     if cost != "geodesic":

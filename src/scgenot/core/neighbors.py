@@ -1,8 +1,11 @@
 """Nearest neighbours, in memory that does not grow with the product of two cell counts."""
 
 import numpy as np
+from scipy import sparse
 
+# Entries of a tile of distances: a few megabytes, and what fits a processor's cache.
 _TILE, _CACHED = 2**21, 2**19
+# Up to here a k-d tree beats matrix products.
 _FEW_DIMENSIONS = 6
 # pynndescent compiles for about as long as the exact search of this many points takes.
 _EXACT_LIMIT = 60_000
@@ -33,7 +36,7 @@ def closest(queries: np.ndarray, points: np.ndarray) -> np.ndarray:
     if points.shape[1] <= _FEW_DIMENSIONS:
         from scipy.spatial import KDTree
 
-        return KDTree(points).query(queries, workers=-1)[1]
+        return np.asarray(KDTree(points).query(queries, workers=-1)[1])
     centre, step = points.mean(axis=0), max(16, _CACHED // len(points))
     right = np.vstack([-2 * (points - centre).T, ((points - centre) ** 2).sum(axis=1)])
     left = np.column_stack([queries - centre, np.ones(len(queries), queries.dtype)])
@@ -64,3 +67,19 @@ def neighbors(points: np.ndarray, k: int, rng: np.random.Generator) -> tuple[np.
 
         indices, distances = NNDescent(points, n_neighbors=k + 1, random_state=int(rng.integers(2**31))).neighbor_graph
     return indices[:, 1:], distances[:, 1:]
+
+
+def edges(rows: np.ndarray, indices: np.ndarray, weights: np.ndarray, n: int) -> sparse.csr_array:
+    """The graph of `n` points in which each of `rows` is joined to its row of `indices`."""
+    return sparse.csr_array((weights.ravel(), (np.repeat(rows, indices.shape[1]), indices.ravel())), shape=(n, n))
+
+
+def neighbor_graph(points: np.ndarray, k: int, rng: np.random.Generator) -> sparse.csr_array:
+    """A symmetric kNN graph of distinct points, with Gaussian weights of a local bandwidth."""
+    if len(points) == 1:
+        return sparse.csr_array((1, 1))
+    indices, distances = neighbors(points, k, rng)
+    width = np.maximum(distances[:, -1].astype(np.float64), 1e-30)
+    weights = np.exp(-np.minimum(distances.astype(np.float64) ** 2 / (width[:, None] * width[indices]), 20))
+    graph = edges(np.arange(len(points)), indices, weights, len(points))
+    return graph.maximum(graph.T)

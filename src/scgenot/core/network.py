@@ -1,6 +1,5 @@
 """The networks. Each is built from a flat dictionary of weights, whose names are ours and are what gets saved."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -8,16 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
+from scgenot._records import record
+
 Weights = dict[str, Any]
 Layout = dict[str, tuple[int, int, float]]
 
+# Residual layers. With the linear fit and the head before it, the flow has little left to learn.
 _DEPTH = 3
+# Standard deviations beyond which an input saturates; no real partner lies farther out.
 _REACH = 8.0
+# The path is smooth in time, so a few suffice.
 _FREQUENCIES = 8
+# Those of Klein et al. 2024.
 _PAPER_DEPTH, _PAPER_FREQUENCIES = 8, 128
 
 
-class Dense(nnx.Module):
+class Dense(nnx.Module):  # type: ignore[misc]
     """An affine layer whose product may be taken in bfloat16."""
 
     def __init__(self, kernel: jax.Array, bias: jax.Array, bfloat16: bool) -> None:
@@ -26,10 +31,10 @@ class Dense(nnx.Module):
     def __call__(self, x: jax.Array) -> jax.Array:
         """Apply the layer."""
         dtype = jnp.bfloat16 if self.bfloat16 else jnp.float32
-        return (x.astype(dtype) @ self.kernel[...].astype(dtype)).astype(jnp.float32) + self.bias[...]
+        return jnp.asarray((x.astype(dtype) @ self.kernel[...].astype(dtype)).astype(jnp.float32) + self.bias[...])
 
 
-class Network(nnx.Module):
+class Network(nnx.Module):  # type: ignore[misc]
     """Named dense layers."""
 
     def __init__(self, weights: Weights, bfloat16: bool = False) -> None:
@@ -147,7 +152,9 @@ class Velocity(Network):
 
     def embed(self, inputs: jax.Array, spread: jax.Array) -> jax.Array:
         """The part of the computation that is the same at every time."""
-        return self.layers["embedding"](nnx.silu(self.layers["condition"](jnp.concatenate([inputs, spread], axis=-1))))
+        return jnp.asarray(
+            self.layers["embedding"](nnx.silu(self.layers["condition"](jnp.concatenate([inputs, spread], axis=-1))))
+        )
 
     def __call__(self, t: jax.Array, state: jax.Array, embedding: jax.Array, *place: jax.Array) -> jax.Array:
         """The velocity. It also sees where the state lies among the targets, whose clusters all conditions share."""
@@ -193,7 +200,7 @@ class PaperVelocity(Velocity):
             self._chain("time", time_features(t, _PAPER_FREQUENCIES), _PAPER_DEPTH), embedding.shape
         )
         joint = jnp.concatenate([time, embedding, self._chain("state", state, _PAPER_DEPTH)], axis=-1)
-        return self.layers["output"](self._chain("joint", joint, _PAPER_DEPTH))
+        return jnp.asarray(self.layers["output"](self._chain("joint", joint, _PAPER_DEPTH)))
 
 
 class PaperRescaling(Rescaling):
@@ -206,7 +213,7 @@ class PaperRescaling(Rescaling):
 
     def __call__(self, inputs: jax.Array) -> jax.Array:
         """The weights."""
-        return nnx.softplus(self.layers["output"](self._chain("hidden", inputs, 5))[..., 0])
+        return jnp.asarray(nnx.softplus(self.layers["output"](self._chain("hidden", inputs, 5))[..., 0]))
 
     def loss(self, *batch: jax.Array) -> jax.Array:
         """The squared error."""
@@ -223,7 +230,7 @@ KINDS: dict[str, Any] = {
 }
 
 
-@dataclass(frozen=True)
+@record("network")
 class Trained:
     """A network as data: a key of `KINDS`, and its weights."""
 

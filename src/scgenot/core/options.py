@@ -1,45 +1,42 @@
-"""The solver's options, declared once."""
+"""The solver's options, in three groups. Each part of the core takes only its own."""
 
-import dataclasses
 import math
 import numbers
 import os
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, Literal, TypedDict, get_args
 
 from scgenot._checks import as_count
+from scgenot._docs import documented
 from scgenot._messages import nearest_names
-from scgenot.core.costs import check_cost
+from scgenot._records import field_names, record
+from scgenot.core.costs import UNSAVED, Cost, check_cost
 
-Cost = str | Callable[..., Any]
+Scaling = Literal["mean", "median", "max_cost", "std"]
+Architecture = Literal["residual", "paper"]
+Precision = Literal["auto", "float32", "bfloat16"]
 
+# The settings of Klein et al. 2024. They stand above a problem's defaults, and below the user's options.
 _PAPER: dict[str, Any] = {
     "network": "paper",
     "width": 256,
     "epsilon": 0.01,
     "scale_cost": 1.0,
+    "cost": "sq_euclidean",
+    "debias": False,
     "batch_size": 1024,
     "pairs_per_step": 1024,
     "n_steps": 10_000,
     "learning_rate": 1e-4,
     "weight_decay": 1e-10,
     "renew_every_step": True,
-    "potential": False,
 }
-_COUNTS = (
-    *("batch_size", "n_couplings", "max_iterations", "n_starts", "n_neighbors"),
-    *("n_steps", "pairs_per_step", "width", "n_targets", "ode_steps"),
-)
-_CHOICES = {"network": ("residual", "paper"), "precision": ("auto", "float32", "bfloat16")}
-_SCALINGS = ("mean", "median", "max_cost", "std")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
-    """Options of :class:`scgenot.GENOT`, of every problem's ``solve`` and of every tool in ``tl``.
-
-    Where the default is `None`, the value is chosen from the data.
+class PlanOptions:
+    """Which plan is wanted, and how it is solved.
 
     Parameters
     ----------
@@ -66,7 +63,7 @@ class Options:
     batch_size
         The most cells a side in one coupling.
     n_couplings
-        Couplings solved for each pair of samples. By default enough to cover the cells, up to 16.
+        Couplings solved for the largest pair of samples. By default enough to cover the cells, up to 16.
     max_iterations
         Sinkhorn iterations before a coupling counts as stalled.
     n_starts
@@ -74,32 +71,12 @@ class Options:
     n_neighbors, diffusion_time
         The graph and the heat kernel of the geodesic cost.
     potential
-        Whether a potential learnt from all cells may replace couplings that are too small for `epsilon`.
-    n_steps
-        Gradient steps of the flow. A given number is run in full; by default the held-out loss may end training.
-    pairs_per_step, learning_rate, weight_decay
-        The minibatch and AdamW.
-    width
-        Units in a hidden layer.
-    network
-        ``"residual"`` corrects a fitted Gaussian; ``"paper"`` is the published network.
-    renew_every_step
-        Solve a new coupling for every gradient step, as the published loop does.
-    n_targets
-        Targets drawn for each source cell of a minibatch.
-    pair_noise
-        Assign a cell's `n_targets` noises to its targets by optimal transport.
-    ode_steps
-        Midpoint steps of the sampler. By default the fewest that agree with twice as many.
-    precision
-        Type of the flow's matrix products. ``"auto"`` is bfloat16 where the hardware has it.
-    checkpoint
-        A folder that keeps the finished parts of the fit. The same call then goes on from there, to the same result.
+        Accepted, and without effect.
     """
 
     alpha: float = 0.0
     epsilon: float | None = None
-    scale_cost: str | float = "mean"
+    scale_cost: Scaling | float = "mean"
     cost: Cost = "sq_euclidean"
     source_cost: Cost | None = None
     target_cost: Cost | None = None
@@ -114,55 +91,128 @@ class Options:
     n_neighbors: int = 15
     diffusion_time: float | None = None
     potential: bool = True
+
+    @property
+    def balanced(self) -> bool:
+        """Whether both marginals are constraints."""
+        return self.tau_a == 1 and self.tau_b == 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class SamplerOptions:
+    """How the fitted flow is followed.
+
+    Parameters
+    ----------
+    ode_steps
+        Midpoint steps of the sampler. By default the fewest that agree with twice as many.
+    precision
+        Type of the flow's matrix products, in training too. ``"auto"`` is bfloat16 where the hardware has it.
+    """
+
+    ode_steps: int | None = None
+    precision: Precision = "auto"
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingOptions:
+    """The networks, and how they are trained.
+
+    Parameters
+    ----------
+    n_steps
+        Gradient steps of the flow. The default number follows from the cells, and the held-out loss may end it early.
+        Any other number is run in full.
+    pairs_per_step, learning_rate, weight_decay
+        The minibatch and AdamW.
+    width
+        Units in a hidden layer.
+    network
+        ``"residual"`` corrects a fitted Gaussian; ``"paper"`` is the published network.
+    renew_every_step
+        Solve a new coupling for every gradient step, as the published loop does.
+    n_targets
+        Targets drawn for each source cell of a minibatch.
+    pair_noise
+        Assign a cell's `n_targets` noises to its targets by optimal transport.
+    checkpoint
+        A folder that keeps the finished parts of the fit. The same call then goes on from there, to the same result.
+    """
+
     n_steps: int | None = None
     pairs_per_step: int = 512
     learning_rate: float = 5e-3
     weight_decay: float = 1e-2
     width: int | None = None
-    network: str = "residual"
+    network: Architecture = "residual"
     renew_every_step: bool = False
     n_targets: int = 1
     pair_noise: bool = False
-    ode_steps: int | None = None
-    precision: str = "auto"
-    checkpoint: str | os.PathLike | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+
+
+class SolverOptions(TypedDict, total=False):
+    """The rarely used options, as the keywords that a signature takes through ``**``."""
+
+    preset: Literal["paper"] | None
+    scale_cost: Scaling | float
+    source_cost: Cost | None
+    target_cost: Cost | None
+    free_shift: bool
+    debias: bool
+    batch_size: int
+    n_couplings: int | None
+    max_iterations: int
+    n_starts: int | None
+    n_neighbors: int
+    diffusion_time: float | None
+    potential: bool
+    ode_steps: int | None
+    precision: Precision
+    n_steps: int | None
+    pairs_per_step: int
+    learning_rate: float
+    weight_decay: float
+    width: int | None
+    network: Architecture
+    renew_every_step: bool
+    n_targets: int
+    pair_noise: bool
+    checkpoint: str | os.PathLike[str] | None
+
+
+@documented(plan=PlanOptions, training=TrainingOptions, sampler=SamplerOptions)
+@record("options")
+class Options(SamplerOptions, TrainingOptions, PlanOptions):
+    """Options of :class:`scgenot.GENOT`, of every problem's ``solve`` and of every tool in ``tl``.
+
+    `None` always asks for the default. Where that is `None` too, the value is chosen from the data.
+
+    Parameters
+    ----------
+    {plan}
+    {training}
+    {sampler}
+    """
 
     @classmethod
     def names(cls) -> list[str]:
         """Every keyword that :meth:`parse` takes."""
-        return [field.name for field in dataclasses.fields(cls)] + ["preset"]
+        return [*field_names(cls), "preset"]
 
     @classmethod
-    def parse(cls, given: dict[str, Any]) -> "Options":
-        """Build options from a user's keywords, among which ``preset="paper"`` sets the published defaults."""
+    def parse(cls, given: Mapping[str, Any], **defaults: Any) -> "Options":
+        """The options that a user's keywords ask for, where a problem has these `defaults` of its own."""
         check_names(given, cls.names())
-        values = dict(given)
-        preset = values.pop("preset", None)
-        if preset not in (None, "paper"):
+        values = {name: value for name, value in given.items() if value is not None}
+        if (preset := values.pop("preset", None)) not in (None, "paper"):
             raise ValueError(f"preset must be 'paper' or None, not {preset!r}.")
-        return cls(**((_PAPER if preset else {}) | values))
+        return cls(**defaults | (_PAPER if preset else {}) | values)
 
     def __post_init__(self) -> None:
-        optional = {field.name for field in dataclasses.fields(self) if field.default is None}
-        given = {name: value for name, value in vars(self).items() if value is not None or name not in optional}
-        for name, value in given.items():
-            if name in _COUNTS:
-                object.__setattr__(self, name, as_count(value, name, least=2 if name == "batch_size" else 1))
-            elif name == "checkpoint":
-                object.__setattr__(self, name, os.fspath(value))
-            elif name in _CHOICES:
-                if value not in _CHOICES[name]:
-                    raise ValueError(f"{name} must be one of {_CHOICES[name]}, not {value!r}.")
-            elif name in ("cost", "source_cost", "target_cost"):
-                check_cost(value, name)
-            elif name in ("free_shift", "debias", "potential", "renew_every_step", "pair_noise"):
-                if value not in (True, False):
-                    raise ValueError(f"{name} must be True or False, not {value!r}.")
-            elif name == "scale_cost" and isinstance(value, str):
-                if value not in _SCALINGS:
-                    raise ValueError(f"scale_cost must be a positive number or one of {_SCALINGS}, not {value!r}.")
-            else:
-                object.__setattr__(self, name, _as_number(value, name))
+        for field in fields(self):
+            if (value := getattr(self, field.name)) is not None or field.default is not None:
+                object.__setattr__(self, field.name, _checked(value, field.name, field.type))
         if self.free_shift and self.cost != "sq_euclidean":
             raise ValueError("free_shift belongs to the cost 'sq_euclidean'. Set free_shift=False.")
         if self.pair_noise and self.n_targets < 2:
@@ -170,30 +220,38 @@ class Options:
         if self.n_targets > self.pairs_per_step:
             raise ValueError(f"n_targets={self.n_targets} exceeds pairs_per_step={self.pairs_per_step}. Lower it.")
 
-    @property
-    def balanced(self) -> bool:
-        """Whether both marginals are constraints."""
-        return self.tau_a == 1 and self.tau_b == 1
+    def without_code(self) -> "Options":
+        """The options that can be saved: a custom cost is given by its name."""
+        own: dict[str, Any] = {name: cost for name, cost in vars(self).items() if callable(cost)}
+        own |= {name: UNSAVED + getattr(cost, "__name__", type(cost).__name__) for name, cost in own.items()}
+        return replace(self, **own)
 
     def describe(self) -> dict[str, Any]:
-        """The options as numbers and text. A custom cost is given by its name."""
-        return {
-            name: f"custom: {getattr(value, '__name__', type(value).__name__)}" if callable(value) else value
-            for name, value in vars(self).items()
-            if value is not None
-        }
+        """The options as numbers and text."""
+        return {name: value for name, value in vars(self.without_code()).items() if value is not None}
 
 
-def check_names(given: dict[str, Any], known: list[str]) -> None:
+def check_names(given: Mapping[str, object], known: list[str]) -> None:
     """Refuse a keyword that is not known, and name the nearest."""
     for name in given:
         if name not in known:
             raise TypeError(f"There is no option {name!r}. {nearest_names(name, known)}")
 
 
-def _as_number(value: Any, name: str) -> float:
-    zero_allowed = name in ("alpha", "weight_decay")
-    most = 1.0 if name in ("alpha", "tau_a", "tau_b") else math.inf
+def _checked(value: Any, name: str, kind: object) -> object:
+    """The value of an option whose annotation is `kind`."""
+    choices = get_args(Scaling if name == "scale_cost" and isinstance(value, str) else kind)
+    if kind in (Cost, Cost | None):
+        return check_cost(value, name)
+    if kind in (int, int | None):
+        return as_count(value, name, least=2 if name == "batch_size" else 1)
+    if name == "checkpoint":
+        return os.fspath(value)
+    if kind is bool or (choices and isinstance(choices[0], str)):
+        if value not in (choices := choices or (True, False)):
+            raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
+        return value
+    zero_allowed, most = name in ("alpha", "weight_decay"), 1.0 if name in ("alpha", "tau_a", "tau_b") else math.inf
     number = float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else math.nan
     if not (math.isfinite(number) and 0 <= number <= most and (number > 0 or zero_allowed)):
         bounds = ("at least 0" if zero_allowed else "above 0") + (" and at most 1" if most == 1 else "")

@@ -1,13 +1,14 @@
 """A condition that holds a cell's shared features when they are known, and works without them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from scgenot._records import record
 from scgenot.core.couplings.pairs import Pairs
 
 
-@dataclass(frozen=True)
+@record("shared_condition")
 class SharedCondition:
     """Appends what a linear fit on the cell's own features leaves of the shared ones, and a flag that it is known."""
 

@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from threadpoolctl import threadpool_limits
 
 from scgenot._messages import ConvergenceError, progress
+from scgenot._records import record
 from scgenot.core.checkpoint import Checkpoint
 from scgenot.core.devices import distribute
 from scgenot.core.network import KINDS, Trained, Weights
@@ -21,10 +22,18 @@ from scgenot.core.network import KINDS, Trained, Weights
 Draw = Callable[[int, bool, np.random.Generator], tuple[np.ndarray, ...]]
 """Gives the arrays of a number of rows, from the held-out cells or from the others."""
 
+#: The weights, their running average, and Adam's moments.
+State = tuple[Any, Any, Any]
+Shapes = tuple[tuple[str, tuple[int, ...]], ...]
+
+# Steps of one compiled call: enough to hide its overhead, few enough for Ctrl-C and the progress bar.
 _CHUNK = 20
+# About 3,000 rows, on which a gain of half a percent shows.
 _HELD_OUT_BATCHES = 6
+# Looks at the held-out loss. Training ends after this many in a row without a gain, since one may be chance.
 _CHECKS = 16
 _PATIENCE = 3
+# A short memory of the gradients' size suits runs of a thousand steps.
 _ADAM = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99))
 
 
@@ -51,10 +60,21 @@ class Schedule:
         return (self.learning_rate * shape).astype(np.float32)
 
 
+@record("history")
+class History:
+    """A network's losses after each `step`. The weights of entry number `kept` were kept."""
+
+    step: np.ndarray
+    training_loss: np.ndarray
+    held_out_loss: np.ndarray
+    seconds: float
+    kept: int = -1
+
+
 def train(
     network: Trained, draw: Draw, schedule: Schedule, seed: int, title: str, checkpoint: Checkpoint, name: str
-) -> tuple[Trained, dict[str, Any]]:
-    """Train a network, and return it with its history of steps, training losses and held-out losses."""
+) -> tuple[Trained, History]:
+    """Train a network, and return it with its history."""
 
     def batches(count: int, held_out: bool, step: int) -> tuple[np.ndarray, ...]:
         # Seeded by the step, so that a resumed fit draws what an unbroken one would have.
@@ -64,9 +84,10 @@ def train(
             a if count == _CHUNK else np.pad(a, [(0, _CHUNK - count)] + [(0, 0)] * (a.ndim - 1)) for a in stacked
         )
 
-    def run(state: tuple, data: Any, count: int, rates: np.ndarray, keep: float) -> tuple[tuple, jax.Array]:
+    def run(state: State, data: Any, count: int, rates: np.ndarray, keep: float) -> tuple[State, jax.Array]:
         settings = np.array([schedule.weight_decay, keep], np.float32)
-        return _steps(network.kind, schedule.bfloat16, shapes, state, data, np.int32(count), rates, settings)
+        state, loss = _steps(network.kind, schedule.bfloat16, shapes, state, data, np.int32(count), rates, settings)
+        return state, loss
 
     def held_out_loss(weights: Any) -> float:
         """Steps of size zero give the loss without compiling a second function."""
@@ -80,8 +101,8 @@ def train(
     held_out = distribute(batches(_HELD_OUT_BATCHES, True, 0), axis=1)
     history = [(0, *(held_out_loss(state[1]),) * 2)]
     if (saved := checkpoint.load(name)) is not None:
-        best, history = saved.pop("best"), [tuple(row) for row in saved.pop("history")]
-        state = distribute(jax.tree.unflatten(jax.tree.structure(state), list(saved.values())))
+        best, history = saved[0], [tuple(row) for row in saved[1]]
+        state = distribute(jax.tree.unflatten(jax.tree.structure(state), saved[2:]))
 
     def since_best() -> int:
         return len(history) - 1 - int(np.argmin([row[2] for row in history]))
@@ -106,17 +127,16 @@ def train(
                 raise ConvergenceError(f"Training diverged. Lower learning_rate (now {schedule.learning_rate:g}).")
             if since_best() == 0 or not schedule.stop_early:
                 best = np.asarray(state[1])
-            leaves = {f"state{index}": leaf for index, leaf in enumerate(jax.tree.leaves(state))}
-            checkpoint.save(name, leaves | {"best": best, "history": np.array(history)})
-    columns = np.array(history).T
-    if schedule.stop_early and columns[2].min() > (1 - schedule.least_gain) * columns[2, 0]:
-        best = initial
-    log = {"step": columns[0].astype(int), "training_loss": columns[1], "held_out_loss": columns[2]}
-    log["seconds"] = time.perf_counter() - started
+            checkpoint.save(name, [best, np.array(history), *jax.tree.leaves(state)])
+    steps, training, unseen = np.array(history).T
+    kept = int(unseen.argmin()) if schedule.stop_early else len(steps) - 1
+    if schedule.stop_early and unseen[kept] > (1 - schedule.least_gain) * unseen[0]:
+        best, kept = initial, 0
+    log = History(steps.astype(int), training, unseen, time.perf_counter() - started, kept)
     return Trained(network.kind, _unflatten(best, shapes)), log
 
 
-def _unflatten(flat: Any, shapes: tuple) -> Weights:
+def _unflatten(flat: Any, shapes: Shapes) -> Weights:
     ends = np.cumsum([np.prod(shape) for _, shape in shapes])
     return {
         name: flat[end - np.prod(shape) : end].reshape(shape) for (name, shape), end in zip(shapes, ends, strict=True)
@@ -127,17 +147,17 @@ def _unflatten(flat: Any, shapes: tuple) -> Weights:
 def _steps(
     kind: str,
     bfloat16: bool,
-    shapes: tuple,
-    state: tuple,
-    data: tuple,
+    shapes: Shapes,
+    state: State,
+    data: tuple[jax.Array, ...],
     count: jax.Array,
     rates: jax.Array,
     settings: Any,
-) -> tuple[tuple, jax.Array]:
+) -> tuple[State, jax.Array]:
     """Take `count` AdamW steps. The weights are one vector, which makes the optimiser quick to compile."""
     weight_decay, keep = settings
 
-    def step(index: jax.Array, carry: tuple) -> tuple:
+    def step(index: jax.Array, carry: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
         (flat, average, moments), total = carry
         batch = [array[index] for array in data]
         loss, gradient = jax.value_and_grad(lambda w: KINDS[kind](w, bfloat16).loss(*batch))(_unflatten(flat, shapes))
@@ -145,4 +165,5 @@ def _steps(
         flat = flat - rates[index] * (update + weight_decay * flat)
         return (flat, keep * average + (1 - keep) * flat, moments), total + loss / count
 
-    return jax.lax.fori_loop(0, count, step, (state, jnp.float32(0)))
+    state, loss = jax.lax.fori_loop(0, count, step, (state, jnp.float32(0)))
+    return state, loss

@@ -7,11 +7,14 @@ import pandas as pd
 from anndata import AnnData
 
 from scgenot._checks import Seed, as_count, as_generator, as_points
+from scgenot._docs import documented
 from scgenot.datasets.multiome import counts
 
+# More than there are lineages, so that they lie apart.
 _FACTORS = 12
 
 
+@documented()
 def simulate_lineages(
     n_cells: int = 3000,
     *,
@@ -22,11 +25,23 @@ def simulate_lineages(
 ) -> AnnData:
     """Simulate counts of lineages that parted before the first time point, and each mature along a path of their own.
 
-    `shares` has a row for each day and a column for each lineage; only ratios within a row matter. Cells of one day
-    differ in age by about two days' worth, unless a `pace` above 1 pulls the days apart. All lineages also share a
-    program of maturation, and one cell in a hundred is a doublet, which bridges two of them.
+    All lineages also share a program of maturation, and one cell in a hundred is a doublet, which bridges two of them.
 
-    ``.obs`` has ``day``, ``cell_type``, which is the lineage, and ``true_growth``, the change of its share.
+    Parameters
+    ----------
+    n_cells
+        The number of cells.
+    shares
+        A row for each day and a column for each lineage; only ratios within a row matter.
+    pace
+        Cells of one day differ in age by about two days' worth, unless a pace above 1 pulls the days apart.
+    n_genes
+        The number of genes.
+    {rng}
+
+    Returns
+    -------
+    The cells. ``.obs`` has ``day``, ``cell_type``, which is the lineage, and ``true_growth``, the change of its share.
 
     Examples
     --------

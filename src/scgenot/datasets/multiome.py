@@ -8,6 +8,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from scgenot._checks import Seed, as_count, as_generator
+from scgenot._docs import documented
 
 _TYPES = {
     "Progenitor": 0.26,
@@ -17,6 +18,7 @@ _TYPES = {
     "Oligodendrocyte": 0.11,
     "Microglia": 0.07,
 }
+# The made-up genome: fewer factors than components, and genes too far apart to share a peak.
 _FACTORS = 10
 _PEAKS_A_GENE = 4
 _SPACING = 100_000
@@ -37,11 +39,24 @@ def counts(log_rates: np.ndarray, depth: float, rng: np.random.Generator) -> spa
     return sparse.csr_matrix(rng.poisson(shares / shares.sum(axis=1, keepdims=True) * depths).astype(np.float32))
 
 
+@documented()
 def simulate_multiome(n_cells: int = 3000, *, n_genes: int = 500, rng: Seed = 0) -> Multiome:
     """Simulate ATAC and RNA counts of six cell types that also vary within themselves.
 
-    Each gene has a promoter peak and two in its body, which partly follow it, and a distal one that does not. Both
-    objects have ``.obs["cell_type"]``. Row i of both is the same cell: split them before a fit to make them unpaired.
+    Each gene has a promoter peak and two in its body, which partly follow it, and a distal one that does not.
+
+    Parameters
+    ----------
+    n_cells
+        The number of cells.
+    n_genes
+        The number of genes.
+    {rng}
+
+    Returns
+    -------
+    Peak counts, gene counts, and the genes' coordinates. Both objects have ``.obs["cell_type"]``. Row i of both is
+    the same cell: split them before a fit to make them unpaired.
 
     Examples
     --------
@@ -78,11 +93,28 @@ def simulate_multiome(n_cells: int = 3000, *, n_genes: int = 500, rng: Seed = 0)
     )
 
 
+@documented()
 def unpaired_split(source: AnnData, target: AnnData, n_test: int, *, rng: Seed = 0) -> tuple[AnnData, ...]:
-    """Split paired cells for a fair test: copies of training source, training target, test source and test target.
+    """Split paired cells for a fair test, so that no cell is on both sides of the fit.
 
-    The cells are shuffled, `n_test` are kept back with both assays, and of the rest one half gives its source and the
-    other half its target, so that no cell is on both sides of the fit.
+    Parameters
+    ----------
+    source, target
+        Two assays of the same cells.
+    n_test
+        Cells that are kept back with both assays. Of the rest, one half gives its source and the other its target.
+    {rng}
+
+    Returns
+    -------
+    Copies of the training source, the training target, the test source and the test target.
+
+    Examples
+    --------
+    >>> import scgenot as sg
+    >>> atac, rna, genes = sg.datasets.simulate_multiome(200, n_genes=50)
+    >>> [len(part) for part in sg.datasets.unpaired_split(atac, rna, 40)]
+    [80, 80, 40, 40]
     """
     if source.n_obs != target.n_obs or as_count(n_test, "n_test") > source.n_obs - 4:
         raise ValueError(

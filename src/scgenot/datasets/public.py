@@ -11,30 +11,81 @@ from scgenot.io.data import read
 
 
 def registry() -> pd.DataFrame:
-    """The known data sets, with what they hold, their citation, source, licence and address. Nothing is written."""
+    """The known data sets.
+
+    Returns
+    -------
+    What each holds, and its citation, source, licence and address.
+
+    Examples
+    --------
+    >>> import scgenot as sg
+    >>> sg.datasets.registry().loc["mm10_genes", "source"]
+    'GitHub pinellolab/simba'
+    """
     return pd.DataFrame.from_dict(ENTRIES, orient="index")
 
 
 def is_available(name: str) -> bool:
-    """Whether :func:`fetch` has a local file or an address for this data set."""
+    """Whether :func:`fetch` has a local file or an address for a data set.
+
+    Parameters
+    ----------
+    name
+        A row of the :func:`registry`.
+
+    Returns
+    -------
+    Whether it has.
+
+    Examples
+    --------
+    >>> import scgenot as sg
+    >>> sg.datasets.is_available("mm10_genes")
+    True
+    """
     return local(name) is not None or ENTRIES[name]["url"] is not None
 
 
 def fetch(name: str, **options: Any) -> Any:
-    """A data set of the :func:`registry`, as an AnnData; for any other file than an ``.h5ad``, its path.
+    """Get a data set: from the folder ``SCGENOT_DATA``, or else by a download into ``SCGENOT_CACHE``.
 
-    A file in the folder ``SCGENOT_DATA`` comes first. Otherwise it is downloaded into ``SCGENOT_CACHE``, by default
-    the user's cache folder. `options` are those of :func:`scgenot.read`.
+    That is by default in the user's cache folder.
+
+    Parameters
+    ----------
+    name
+        A row of the :func:`registry`.
+    **options
+        Those of :func:`scgenot.read`.
+
+    Returns
+    -------
+    An AnnData; for any other file than an ``.h5ad``, its path.
+
+    Examples
+    --------
+    >>> import scgenot as sg
+    >>> len(sg.pp.read_genes(sg.datasets.fetch("mm10_genes"))) > 20_000
+    True
     """
     path = locate(name)
     return read(path, **options) if path.suffix == ".h5ad" else path
 
 
 def cortex() -> tuple[AnnData, AnnData]:
-    """Peak counts and gene counts of 10,309 cells of the mouse cortex (SNARE-seq; Chen et al. 2019).
+    """The mouse cortex, in two assays of the same cells (SNARE-seq; Chen et al. 2019). A download of 6 MB.
 
-    Both have the study's labels in ``.obs["cell_type"]``. Row i of both is the same cell, so split them with
-    :func:`unpaired_split` before a fit. The files, 6 MB in all, are found as by :func:`fetch`.
+    Returns
+    -------
+    Peak counts and gene counts, with the study's labels in ``.obs["cell_type"]``. Row i of both is the same cell,
+    so split them with :func:`unpaired_split` before a fit.
+
+    Examples
+    --------
+    >>> import scgenot as sg
+    >>> [part.shape for part in sg.datasets.cortex()]
+    [(10309, 25734), (10309, 1677)]
     """
     cells = pd.read_csv(locate("cortex_cells"), index_col=0).rename_axis(None)
     names = {"cluster (remapped)": "cell_type", "Ident": "cell_subtype", "Batch": "batch"}

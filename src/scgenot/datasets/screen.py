@@ -11,6 +11,7 @@ from scgenot._checks import Seed, as_count, as_generator
 from scgenot.datasets.multiome import counts
 
 _TYPES = {"T cell": 0.45, "Monocyte": 0.35, "B cell": 0.2}
+# The made-up design; cells are drawn in chunks to bound memory.
 _IDENTITY, _PATHWAYS = 6, 6
 _CONTROL_SHARE = 0.15
 _CHUNK = 20_000
@@ -29,11 +30,26 @@ def simulate_screen(
     """Simulate counts of three cell types under DMSO and under drugs that act on six pathways, more so at higher doses.
 
     Each cell type feels each pathway to its own degree. Of every six drugs, the third kills most B cells and the sixth
-    does nothing. `design` seeds the genes and the drugs, and `rng` the cells, so one screen can be sampled twice.
+    does nothing.
 
-    ``.obs`` has ``drug``, ``dose``, which is missing for DMSO, and ``cell_type``. ``.uns["descriptors"]`` holds each
-    drug's action on the pathways, and ``.uns["true_effects"]`` the size of each condition's shift and the survival of
-    B cells. With `untreated_layer`, ``.layers["untreated"]`` holds the counts of each cell had it not been treated.
+    Parameters
+    ----------
+    n_cells
+        The number of cells.
+    n_drugs, doses
+        Every drug is given at every dose.
+    n_genes
+        The number of genes.
+    untreated_layer
+        Add ``.layers["untreated"]``, the counts of each cell had it not been treated.
+    design, rng
+        The seed of the genes and the drugs, and that of the cells, so that one screen can be sampled twice.
+
+    Returns
+    -------
+    The cells. ``.obs`` has ``drug``, ``dose``, which is missing for DMSO, and ``cell_type``. ``.uns["descriptors"]``
+    holds each drug's action on the pathways, and ``.uns["true_effects"]`` the size of each condition's shift and the
+    survival of B cells.
 
     Examples
     --------

@@ -7,22 +7,38 @@ import pandas as pd
 from anndata import AnnData
 
 from scgenot._checks import Seed, as_count, as_generator
+from scgenot._docs import documented
 from scgenot.datasets.multiome import counts
 
 _TYPES = ("Progenitor", "Intermediate", "Alpha", "Beta", "Delta")
 _ALLOWED = {"Progenitor": ["Intermediate", "Alpha"], "Intermediate": ["Beta", "Delta"]}
+# Days of one Euler step, and simulated futures of each cell, which give its true fates.
 _STEP = 0.05
 _REPLICATES = 24
 
 
+@documented()
 def simulate_time_course(
     n_cells: int = 4000, *, times: Sequence[float] = (0, 1, 2, 3.5, 5), n_genes: int = 300, rng: Seed = 0
 ) -> AnnData:
     """Simulate counts of progenitors that become Alpha, or Intermediate and then Beta or Delta, at their own pace.
 
     Cells mature, drift at random and fall into one of two valleys at each branch. Alpha cells multiply and Delta cells
-    die. Every time point is a fresh sample of the population.
+    die.
 
+    Parameters
+    ----------
+    n_cells
+        The number of cells.
+    times
+        The days, each of which is a fresh sample of the population.
+    n_genes
+        The number of genes.
+    {rng}
+
+    Returns
+    -------
+    The cells.
     ``.obs`` has ``day``, ``cell_type`` and ``true_growth``, the factor until the next time point relative to its mean.
     ``.obsm`` has ``true_fates``, the shares of each type among a cell's descendants at the last time, and ``X_state``:
     maturity and the two branch coordinates. ``.uns`` has ``allowed_transitions`` and ``terminal_states``, and ``.var``

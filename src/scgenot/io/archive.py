@@ -3,24 +3,34 @@
 import dataclasses
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import Any
 
 import h5py
 import numpy as np
 
+from scgenot._records import RECORDS
 from scgenot._text import PathLike, existing
 from scgenot._version import __version__
+from scgenot.core.model import GENOT
 from scgenot.io.hdf5 import atomic_hdf5
+
+#: From the name of a record of an earlier format and its fields to today's fields.
+Upgrade = Callable[[str, dict[str, Any]], dict[str, Any]]
 
 FORMAT = "scgenot model"
 FORMAT_VERSION = 2
 _PLAIN_NAME = re.compile(r"[A-Za-z][\w.]*", re.ASCII)
 
 
-def write(path: PathLike, contents: dict[str, Any], records: Mapping[str, type]) -> None:
-    """Write numbers, text, arrays, lists, dictionaries, and the dataclasses that `records` names."""
-    names = {kind: name for name, kind in records.items()}
+def write_model(path: PathLike, model: GENOT, more: dict[str, Any]) -> None:
+    """Write a fitted model, and `more` of its problem."""
+    write(path, {"model": model._state(), "options": model.options.describe()} | more)
+
+
+def write(path: PathLike, contents: dict[str, Any]) -> None:
+    """Write numbers, text, arrays, lists, dictionaries, and records."""
+    names = {kind: name for name, kind in RECORDS.items()}
 
     def encode(value: Any, place: str) -> Any:
         if isinstance(value, np.ndarray) and value.dtype.kind in "UO":
@@ -52,11 +62,11 @@ def is_model(path: PathLike) -> bool:
     if not (existing(path).is_file() and h5py.is_hdf5(path)):
         return False
     with h5py.File(path, "r") as file:
-        return file.attrs.get("format") == FORMAT
+        return bool(file.attrs.get("format") == FORMAT)
 
 
-def read(path: PathLike, records: Mapping[str, type]) -> dict[str, Any]:
-    """Read what :func:`write` wrote, or say why the file is of no use."""
+def read(path: PathLike, upgrade: Upgrade | None = None) -> dict[str, Any]:
+    """Read what :func:`write` wrote, or say why the file is of no use. `upgrade` is for format version 1."""
     found = existing(path)
     foreign = f"{found.name} is not a scgenot model. Give a file from problem.save; open data with sg.read."
     if found.is_dir() or not h5py.is_hdf5(found):
@@ -72,7 +82,8 @@ def read(path: PathLike, records: Mapping[str, type]) -> dict[str, Any]:
                     f"reads up to version {FORMAT_VERSION}. Upgrade scgenot."
                 )
             else:
-                return _decode(json.loads(_array(file, "manifest").tobytes()), file, records)
+                manifest = json.loads(_array(file, "manifest").tobytes())
+                return dict(_decode(manifest, file, upgrade if version == 1 else None))
     except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
             f"{found.name} is truncated or damaged ({error}). Copy it again, or save the model anew."
@@ -80,17 +91,19 @@ def read(path: PathLike, records: Mapping[str, type]) -> dict[str, Any]:
     raise ValueError(problem)
 
 
-def _decode(node: Any, file: h5py.File, records: Mapping[str, type]) -> Any:
+def _decode(node: Any, file: h5py.File, upgrade: Upgrade | None) -> Any:
     if isinstance(node, list):
-        return [_decode(item, file, records) for item in node]
+        return [_decode(item, file, upgrade) for item in node]
     if not isinstance(node, dict):
         return node
     if "texts" in node:
         return np.array(node["texts"], dtype=str)
     if "array" in node:
         return np.asarray(_array(file, node["array"]), order=node["order"])
-    items = {key: _decode(item, file, records) for key, item in node["items"].items()}
-    return records[node["record"]](**items) if "record" in node else items
+    items = {key: _decode(item, file, upgrade) for key, item in node["items"].items()}
+    if (name := node.get("record")) is None:
+        return items
+    return RECORDS[name](**(items if upgrade is None else upgrade(name, items)))
 
 
 def _array(file: h5py.File, place: str) -> np.ndarray:

@@ -33,10 +33,10 @@ def read(
 ) -> Any:
     """Read ``.h5ad``, ``.h5mu``, zarr, a 10x ``.h5`` file or folder, ``.loom``, or CSV or TSV, gzipped or not.
 
-    Returns an AnnData, or a MuData for a multimodal file without `modality`. The file is never changed.
-
     Parameters
     ----------
+    path
+        The file or folder.
     obs
         A table of cell metadata, with cell names in its first column, to add to ``.obs``.
     modality
@@ -47,6 +47,18 @@ def read(
         Whether the ``"rows"`` or the ``"columns"`` of a text matrix are cells, if its names do not tell.
     encoding, separator, decimal
         For text files that do not make them clear.
+
+    Returns
+    -------
+    An AnnData, or a MuData for a multimodal file without `modality`. The file is never changed.
+
+    Examples
+    --------
+    >>> import scgenot as sg
+    >>> atac, rna, genes = sg.datasets.simulate_multiome(200, n_genes=50)
+    >>> rna.to_df().to_csv("counts.csv")
+    >>> sg.read("counts.csv").shape
+    (200, 50)
     """
     found = existing(path)
     text: dict[str, Any] = {"encoding": encoding, "separator": separator, "decimal": decimal}

@@ -17,6 +17,7 @@ from scgenot._text import PathLike, find_separator, is_content, open_text, split
 MISSING = frozenset({"", "na", "nan", "n/a", "#n/a", "null"})
 _NUMBER = re.compile(r"[-+−]?[\d.,]*\d[\d.,' \xa0\u202f’]*(?:[eE][-+]?\d+)?".replace(r"\u202f", "\u202f"))
 _GROUPED = {mark: re.compile(rf"[-+−]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+# Rows that decide the layout: more than any title block.
 _HEAD = 200
 
 
@@ -97,8 +98,25 @@ def _decimal_mark(fields: list[str], name: str) -> str:
 def read_table(path: PathLike, *, index: bool = True, **options: Any) -> pd.DataFrame:
     """Read a CSV or TSV file of metadata, descriptors or transitions, however it was saved.
 
-    The first column is the index, unless `index` is false. Columns of numbers become numbers; the rest stay text.
-    `options` are ``encoding``, ``separator`` and ``decimal``, for when the file does not make them clear.
+    Parameters
+    ----------
+    path
+        The file.
+    index
+        Whether the first column is the index.
+    **options
+        ``encoding``, ``separator`` and ``decimal``, for when the file does not make them clear.
+
+    Returns
+    -------
+    The table. Columns of numbers become numbers; the rest stay text.
+
+    Examples
+    --------
+    >>> import pandas as pd, scgenot as sg
+    >>> sg.write_table(pd.DataFrame({"dose": [0.5]}, ["cell 1"]), "cells.csv")
+    >>> sg.read_table("cells.csv")["dose"].tolist()
+    [0.5]
     """
     with open_rows(path, **options) as (header, rows, plain):
         table = pd.DataFrame(list(rows), dtype=object, columns=range(len(header)))
@@ -116,9 +134,23 @@ def read_table(path: PathLike, *, index: bool = True, **options: Any) -> pd.Data
 
 
 def write_table(table: pd.DataFrame, path: PathLike) -> None:
-    """Write a data frame for spreadsheets: as TSV if `path` ends in ``.tsv``, and else as CSV.
+    """Write a data frame for spreadsheets. Text that one would take for a formula gets a leading apostrophe.
 
-    Text that a spreadsheet would take for a formula gets a leading apostrophe. Numbers stay numbers.
+    Parameters
+    ----------
+    table
+        The data frame.
+    path
+        The file: TSV if it ends in ``.tsv``, and else CSV.
+
+    Returns
+    -------
+    Nothing.
+
+    Examples
+    --------
+    >>> import pandas as pd, scgenot as sg
+    >>> sg.write_table(pd.DataFrame({"dose": [0.5]}, ["cell 1"]), "cells.csv")
     """
 
     def text(value: Any) -> Any:

@@ -1,20 +1,45 @@
 """Distances between generated and real cells. Give them samples, never conditional means."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from scgenot._checks import Seed, as_generator, as_points, as_weights
+from scgenot._docs import documented
 from scgenot._messages import ConvergenceError
 from scgenot.core import distances
 from scgenot.core.costs import euclidean, sq_euclidean
+from scgenot.core.couplings import sinkhorn
 
 
-def energy_distance(x: Any, y: Any, *, unbiased: bool = True, x_weights: Any = None, y_weights: Any = None) -> float:
-    """Twice the mean distance between the samples, less the mean distance within each.
+def energy_distance(
+    x: ArrayLike,
+    y: ArrayLike,
+    *,
+    unbiased: bool = True,
+    x_weights: ArrayLike | None = None,
+    y_weights: ArrayLike | None = None,
+) -> float:
+    """Twice the mean distance between two samples, less the mean distance within each.
 
-    The unbiased form is 0 on average for equal laws, so it can be negative.
+    Parameters
+    ----------
+    x, y
+        Two samples, cells by dimensions.
+    unbiased
+        Pair no cell with itself. The result is then 0 on average for equal laws, so it can be negative.
+    x_weights, y_weights
+        The cells' masses.
+
+    Returns
+    -------
+    The distance.
+
+    Examples
+    --------
+    >>> import scgenot as sg
+    >>> sg.metrics.energy_distance([0, 0], [3, 3])
+    6.0
     """
     x, y = _samples(x, y)
     a = None if x_weights is None else as_weights(x_weights, "x_weights", len(x))
@@ -24,14 +49,33 @@ def energy_distance(x: Any, y: Any, *, unbiased: bool = True, x_weights: Any = N
     return distances.energy_distance(x, y, a, b, unbiased=unbiased)
 
 
-def sinkhorn_divergence(x: Any, y: Any, *, epsilon: float | None = None, max_cells: int = 2048, rng: Seed = 0) -> float:
-    """The debiased entropic cost under the squared distance, on at most `max_cells` cells a side.
+@documented()
+def sinkhorn_divergence(
+    x: ArrayLike, y: ArrayLike, *, epsilon: float | None = None, max_cells: int = 2048, rng: Seed = 0
+) -> float:
+    """The debiased entropic cost under the squared distance.
 
-    `epsilon` is in the cost's units. By default it is 5% of the mean cost within `y`, so that all predictions of one
-    real sample `y` are scored alike.
+    Parameters
+    ----------
+    x, y
+        Two samples, cells by dimensions.
+    epsilon
+        The blur, in the cost's units. By default 5% of the mean cost within `y`, so that all predictions of one real
+        sample `y` are scored alike.
+    max_cells
+        The most cells a side that are used.
+    {rng}
+
+    Returns
+    -------
+    The divergence.
+
+    Examples
+    --------
+    {arrays}
+    >>> round(sg.metrics.sinkhorn_divergence(x, x + [3, 0]))
+    9
     """
-    from scgenot.core.couplings import sinkhorn
-
     x, y = _samples(x, y, max_cells, rng)
     blur = epsilon or 0.1 * float(y.var(axis=0).sum()) or 1.0
 
@@ -48,8 +92,30 @@ def sinkhorn_divergence(x: Any, y: Any, *, epsilon: float | None = None, max_cel
     return entropic_cost(x, y) - (entropic_cost(x, x) + entropic_cost(y, y)) / 2
 
 
-def wasserstein(x: Any, y: Any, *, p: int = 1, max_cells: int = 2048, rng: Seed = 0) -> float:
-    """The exact `p`-Wasserstein distance, W1 by default, on at most `max_cells` cells a side."""
+@documented()
+def wasserstein(x: ArrayLike, y: ArrayLike, *, p: int = 1, max_cells: int = 2048, rng: Seed = 0) -> float:
+    """The exact Wasserstein distance.
+
+    Parameters
+    ----------
+    x, y
+        Two samples, cells by dimensions.
+    p
+        Its order.
+    max_cells
+        The most cells a side that are used.
+    {rng}
+
+    Returns
+    -------
+    The distance.
+
+    Examples
+    --------
+    >>> import scgenot as sg
+    >>> sg.metrics.wasserstein([0, 2], [3, 5])
+    3.0
+    """
     from scipy.optimize import linear_sum_assignment, linprog
 
     x, y = _samples(x, y, max_cells, rng)
@@ -64,7 +130,7 @@ def wasserstein(x: Any, y: Any, *, p: int = 1, max_cells: int = 2048, rng: Seed 
     return float((result.fun / (n * m)) ** (1 / p))
 
 
-def _samples(x: Any, y: Any, most: int | None = None, rng: Seed = 0) -> tuple[np.ndarray, np.ndarray]:
+def _samples(x: ArrayLike, y: ArrayLike, most: int | None = None, rng: Seed = 0) -> tuple[np.ndarray, np.ndarray]:
     x = as_points(x, "x", dtype=np.float64)
     y = as_points(y, "y", columns=x.shape[1], dtype=np.float64)
     if most is not None:

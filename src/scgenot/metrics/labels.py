@@ -1,20 +1,42 @@
 """Scores of predicted labels and of their confidence. Labels are compared as text, and missing ones are left out."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from scgenot._checks import as_points, as_samples
-from scgenot._labels import as_labels, label_text, respell
-from scgenot._messages import not_found
+from scgenot._labels import as_labels, as_list, label_text, respell
+from scgenot._messages import examples, nearest_names, not_found, warn
 from scgenot.core.neighbors import vote
 from scgenot.pp.peaks import find_column
 
+#: Transitions between labels, in any of the forms that :func:`ct_error` lists.
+Allowed: TypeAlias = Mapping[Any, Any] | Iterable[Sequence[Any]] | pd.DataFrame
 
-def label_probabilities(samples: Any, target: Any, labels: Any) -> pd.DataFrame:
-    """Cells by labels: the share of each cell's samples whose nearest `target` cell has the label."""
+
+def label_probabilities(samples: ArrayLike, target: ArrayLike, labels: Any) -> pd.DataFrame:
+    """The share of each cell's samples whose nearest target cell has each label.
+
+    Parameters
+    ----------
+    samples
+        Cells by samples by dimensions.
+    target, labels
+        The target cells and their labels.
+
+    Returns
+    -------
+    Cells by labels.
+
+    Examples
+    --------
+    >>> import scgenot as sg
+    >>> sg.metrics.label_probabilities([[[0], [4]]], [0, 5], ["a", "b"]).to_numpy().tolist()
+    [[0.5, 0.5]]
+    """
     samples = as_samples(samples, least=1)
     target, known = as_points(target, "target", columns=samples.shape[2]), as_labels(labels)
     if len(known) != len(target) or len(known.categories) == 0:
@@ -24,13 +46,47 @@ def label_probabilities(samples: Any, target: Any, labels: Any) -> pd.DataFrame:
     return pd.DataFrame(vote(samples, target[labelled], one_hot), columns=known.categories)
 
 
-def label_accuracy(predicted: Any, true: Any) -> float:
-    """The share of cells whose predicted label is the true one."""
+def label_accuracy(predicted: ArrayLike, true: ArrayLike) -> float:
+    """The share of cells whose predicted label is the true one.
+
+    Parameters
+    ----------
+    predicted, true
+        Two labels for each cell.
+
+    Returns
+    -------
+    The share.
+
+    Examples
+    --------
+    >>> import scgenot as sg
+    >>> sg.metrics.label_accuracy(["a", "a"], ["a", "b"])
+    0.5
+    """
     return float(_table(predicted, true)["right"].mean())
 
 
-def confusion_matrix(predicted: Any, true: Any, *, normalize: bool = True) -> pd.DataFrame:
-    """True labels by predicted labels. With `normalize` each row sums to 1; without, it counts cells."""
+def confusion_matrix(predicted: ArrayLike, true: ArrayLike, *, normalize: bool = True) -> pd.DataFrame:
+    """Which labels are taken for which.
+
+    Parameters
+    ----------
+    predicted, true
+        Two labels for each cell.
+    normalize
+        Let each row sum to 1. Otherwise cells are counted.
+
+    Returns
+    -------
+    True labels by predicted labels.
+
+    Examples
+    --------
+    >>> import scgenot as sg
+    >>> sg.metrics.confusion_matrix(["a", "a"], ["a", "b"]).loc["b"].tolist()
+    [1.0, 0.0]
+    """
     table = _table(predicted, true)
     counts = pd.crosstab(table["true"], table["predicted"])
     counts = counts.reindex(columns=counts.index.union(counts.columns, sort=False), fill_value=0)
@@ -38,10 +94,26 @@ def confusion_matrix(predicted: Any, true: Any, *, normalize: bool = True) -> pd
     return counts.div(counts.sum(axis=1), axis=0) if normalize else counts
 
 
-def calibration(uncertainty: Any, predicted: Any, true: Any) -> float:
-    """Spearman correlation, over true cell types, between mean uncertainty and the share of wrong labels.
+def calibration(uncertainty: ArrayLike, predicted: ArrayLike, true: ArrayLike) -> float:
+    """Whether the cell types that are often labelled wrongly are the uncertain ones.
 
-    It is NaN where it is undefined: with one cell type, or when all types are equally accurate or uncertain.
+    Parameters
+    ----------
+    uncertainty
+        A value for each cell.
+    predicted, true
+        Two labels for each cell.
+
+    Returns
+    -------
+    Spearman's correlation, over true types, between mean uncertainty and the share of wrong labels. It is NaN
+    with one type, or when all types are equally accurate or uncertain.
+
+    Examples
+    --------
+    >>> import scgenot as sg
+    >>> round(sg.metrics.calibration([0.1, 0.9], ["a", "a"], ["a", "b"]))
+    1
     """
     by_type = _table(predicted, true, uncertainty).groupby("true")[["value", "right"]].mean()
     if (by_type.nunique() < 2).any():
@@ -49,15 +121,40 @@ def calibration(uncertainty: Any, predicted: Any, true: Any) -> float:
     return float(-by_type["value"].rank().corr(by_type["right"].rank()))
 
 
-def reliability(confidence: Any, predicted: Any, true: Any, *, n_bins: int = 10) -> pd.DataFrame:
-    """Mean ``confidence``, ``accuracy`` and ``n_cells`` in each occupied bin of confidence."""
+def reliability(confidence: ArrayLike, predicted: ArrayLike, true: ArrayLike, *, n_bins: int = 10) -> pd.DataFrame:
+    """How often labels are right at each confidence.
+
+    Parameters
+    ----------
+    confidence
+        A value from 0 to 1 for each cell.
+    predicted, true
+        Two labels for each cell.
+    n_bins
+        Bins of confidence.
+
+    Returns
+    -------
+    Mean ``confidence``, ``accuracy`` and ``n_cells`` of each occupied bin.
+
+    Examples
+    --------
+    >>> import scgenot as sg
+    >>> sg.metrics.reliability([0.9, 0.2], ["a", "a"], ["a", "b"])["accuracy"].tolist()
+    [0.0, 1.0]
+    """
     table = _table(predicted, true, confidence)
     bins = np.minimum((table["value"] * n_bins).astype(int), n_bins - 1).rename("bin")
     return table.groupby(bins).agg(confidence=("value", "mean"), accuracy=("right", "mean"), n_cells=("right", "size"))
 
 
 def ct_error(
-    probabilities: pd.DataFrame, labels: Any, allowed: Any, *, weights: Any = None, per_cell: bool = False
+    probabilities: pd.DataFrame,
+    labels: Any,
+    allowed: Allowed,
+    *,
+    weights: ArrayLike | None = None,
+    per_cell: bool = False,
 ) -> Any:
     """The share of transported mass on cell-type transitions that `allowed` does not list.
 
@@ -74,14 +171,21 @@ def ct_error(
         The mass of each source cell, such as its growth.
     per_cell
         Return each cell's share, NaN where it has no label, and not their mean.
+
+    Returns
+    -------
+    The mean share, or each cell's.
+
+    Examples
+    --------
+    >>> import pandas as pd, scgenot as sg
+    >>> sg.metrics.ct_error(pd.DataFrame({"a": [0.5], "b": [0.25], "c": [0.25]}), ["a"], {"a": "b"})
+    0.25
     """
     own, columns = as_labels(labels), [label_text(name) for name in probabilities.columns]
     if len(own) != len(probabilities):
         raise ValueError(f"labels has {len(own)} entries, but probabilities has {len(probabilities)} rows.")
-    names = {*own.categories, *columns}
-    pairs = {(respell(a, names), respell(b, names)) for a, b in transitions(allowed)}
-    if pairs and not any(set(pair) <= names for pair in pairs):
-        raise not_found("The label", next(name for name in min(pairs) if name not in names), "the data", sorted(names))
+    pairs = known_transitions(allowed, [*own.categories, *columns])
     forbidden = np.array([[a != b and (a, b) not in pairs for b in columns] for a in own.categories])
     errors = np.where(own.codes >= 0, (probabilities.to_numpy() * forbidden[own.codes]).sum(axis=1), np.nan)
     scored = np.isfinite(errors)
@@ -89,11 +193,23 @@ def ct_error(
     return errors if per_cell else float(np.average(errors[scored], weights=mass))
 
 
-def transitions(allowed: Any) -> set[tuple[str, str]]:
+def known_transitions(allowed: Allowed, labels: Iterable[str]) -> set[tuple[str, str]]:
+    """The allowed pairs of these `labels`. A type that is not among them may be misspelt, so it gets a warning."""
+    names = sorted(set(labels))
+    pairs = {(respell(a, names), respell(b, names)) for a, b in transitions(allowed)}
+    known = {pair for pair in pairs if set(pair) <= set(names)}
+    if unknown := sorted({name for pair in pairs for name in pair} - set(names)):
+        if not known:
+            raise not_found("The label", unknown[0], "the data", names)
+        warn(f"allowed lists {examples(unknown)}, which no cell has. {nearest_names(unknown[0], names)}")
+    return known
+
+
+def transitions(allowed: Allowed) -> set[tuple[str, str]]:
     """The pairs of labels that any form of a table of allowed transitions lists."""
     pairs: Iterable[Any]
     if isinstance(allowed, Mapping):
-        pairs = [(a, b) for a, ends in allowed.items() for b in ([ends] if np.isscalar(ends) else ends)]
+        pairs = [(a, b) for a, ends in allowed.items() for b in as_list(ends)]
     elif not isinstance(allowed, pd.DataFrame):
         pairs = allowed
     elif not isinstance(allowed.index, pd.RangeIndex) and allowed.isin([0, 1]).all(axis=None):
@@ -107,7 +223,7 @@ def transitions(allowed: Any) -> set[tuple[str, str]]:
         raise ValueError("allowed must be a mapping, pairs of labels, or a table with two columns: from, to.") from None
 
 
-def _table(predicted: Any, true: Any, value: Any = None) -> pd.DataFrame:
+def _table(predicted: ArrayLike, true: ArrayLike, value: ArrayLike | None = None) -> pd.DataFrame:
     columns = {"predicted": as_labels(predicted).astype(object), "true": as_labels(true).astype(object)}
     columns |= {} if value is None else {"value": np.asarray(value, dtype=np.float64)}
     if len({len(column) for column in columns.values()}) > 1:

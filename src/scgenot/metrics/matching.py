@@ -3,18 +3,29 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from scgenot._checks import as_points
 
 _TILE = 2**21
 
 
-def foscttm(predicted: Any, true: Any, *, per_cell: bool = False) -> Any:
+def foscttm(predicted: ArrayLike, true: ArrayLike, *, per_cell: bool = False) -> Any:
     """The fraction of samples closer than the true match: 0 is perfect, 0.5 is chance.
 
     For each cell, this is the share of other cells that lie strictly closer to its prediction than its true partner
-    does, averaged with the same share in the other direction. Row i of `true` is the partner of row i of `predicted`.
-    Returns the mean, or with `per_cell` one value for each cell. Memory is linear in the number of cells.
+    does, averaged with the same share in the other direction. Memory is linear in the number of cells.
+
+    Parameters
+    ----------
+    predicted, true
+        Row i of `true` is the partner of row i of `predicted`.
+    per_cell
+        Return each cell's score, and not their mean.
+
+    Returns
+    -------
+    The mean score, or each cell's.
 
     Examples
     --------

@@ -1,24 +1,56 @@
 """How widely each cell's samples scatter."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from scgenot._checks import as_points, as_samples
 from scgenot.core.costs import unit_rows
 
 
-def uncertainty(samples: Any, total_variance: float) -> np.ndarray:
-    """The variance of each cell's samples, as a share of the target's `total_variance`."""
-    return as_samples(samples).var(axis=1, ddof=1).sum(axis=1) / (total_variance or 1.0)
+def uncertainty(samples: ArrayLike, total_variance: float) -> np.ndarray:
+    """The variance of each cell's samples.
+
+    Parameters
+    ----------
+    samples
+        Cells by samples by dimensions.
+    total_variance
+        That of the target.
+
+    Returns
+    -------
+    A share of `total_variance` for each cell.
+
+    Examples
+    --------
+    >>> import scgenot as sg
+    >>> sg.metrics.uncertainty([[[0], [2]]], 4).tolist()
+    [0.5]
+    """
+    return np.asarray(as_samples(samples).var(axis=1, ddof=1).sum(axis=1) / (total_variance or 1.0))
 
 
-def cos_var(samples: Any, *, origin: Any = None) -> np.ndarray:
-    """For each cell, the variance of the cosines between its samples and their mean.
+def cos_var(samples: ArrayLike, *, origin: ArrayLike | None = None) -> np.ndarray:
+    """The variance of the cosines between each cell's samples and their mean.
 
-    `samples` is cells by samples by dimensions. With `origin`, the cells' own positions, displacements are compared.
+    Parameters
+    ----------
+    samples
+        Cells by samples by dimensions.
+    origin
+        The cells' own positions, if displacements are to be compared.
+
+    Returns
+    -------
+    A value for each cell.
+
+    Examples
+    --------
+    >>> import scgenot as sg
+    >>> sg.metrics.cos_var([[[1, 0], [2, 0]]]).tolist()
+    [0.0]
     """
     samples = as_samples(samples)
     if origin is not None:
         samples = samples - as_points(origin, "origin", columns=samples.shape[2])[:, None]
-    return np.einsum("ikd,id->ik", unit_rows(samples), unit_rows(samples.mean(axis=1))).var(axis=1)
+    return np.asarray(np.einsum("ikd,id->ik", unit_rows(samples), unit_rows(samples.mean(axis=1))).var(axis=1))

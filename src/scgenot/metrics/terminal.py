@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import sparse
 
 from scgenot._checks import as_count, same_rows
-from scgenot._labels import as_labels, label_text
+from scgenot._labels import as_labels, as_list, label_text
 from scgenot._messages import ConvergenceError, import_extra, logger, not_found, progress
 
 
@@ -34,9 +34,29 @@ def import_cellrank() -> Any:
 def tsi(transitions: Any, labels: Any, terminal_states: Sequence[Any], *, n_macrostates: int = 15) -> float:
     """Terminal state identification: 1 if each added macrostate is another known terminal state, until all are found.
 
-    With f(n) the number of the m `terminal_states` among n macrostates, it is Σ f(n) / Σ min(n, m). `transitions` is a
-    CellRank kernel or a matrix whose rows sum to 1, and `labels` holds the cells' labels or, with a kernel, names their
-    column. A macrostate takes the commonest label of its cells. Nothing is written.
+    With f(n) the number of the m terminal states among n macrostates, it is Σ f(n) / Σ min(n, m).
+
+    Parameters
+    ----------
+    transitions
+        A CellRank kernel, or a matrix whose rows sum to 1.
+    labels
+        The cells' labels or, with a kernel, their column. A macrostate takes the commonest label of its cells.
+    terminal_states
+        The labels of the known ones.
+    n_macrostates
+        The most to try.
+
+    Returns
+    -------
+    The score. Nothing is written.
+
+    Examples
+    --------
+    >>> import numpy as np, scgenot as sg
+    >>> chain = np.kron([[0.99, 0.01], [0.02, 0.98]], np.full((40, 40), 1 / 40))
+    >>> sg.metrics.tsi(chain, np.repeat(["a", "b"], 40), ["a", "b"], n_macrostates=2)
+    1.0
     """
     if hasattr(transitions, "transition_matrix"):
         labels = transitions.adata.obs[labels] if isinstance(labels, str) else labels
@@ -49,9 +69,7 @@ def identify(transitions: Any, labels: pd.Categorical, terminal_states: Sequence
     from anndata import AnnData
 
     cellrank, most = import_cellrank(), as_count(most, "n_macrostates")
-    wanted = {
-        label_text(state) for state in ([terminal_states] if isinstance(terminal_states, str) else terminal_states)
-    }
+    wanted = set(map(label_text, as_list(terminal_states)))
     for state in sorted(wanted - set(labels.categories)) if wanted else [None]:
         raise not_found("The terminal state", state, "the labels", labels.categories)
     cells = AnnData(sparse.csr_matrix((transitions.shape[0], 1), dtype=np.float32))

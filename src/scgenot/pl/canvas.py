@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 from scgenot._labels import as_labels, label_text
 from scgenot._messages import NotFoundError
 
+# What fits beside a plot of the default size.
 _LONGEST_NAME = 32
 _LEGEND_ROWS, _MOST_IN_LEGEND = 20, 60
 

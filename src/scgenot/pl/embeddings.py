@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize, to_rgba_array
 
 from scgenot._checks import same_rows
+from scgenot._docs import documented
 from scgenot._keys import Keys
 from scgenot._labels import as_labels
 from scgenot._messages import not_found
@@ -16,6 +17,7 @@ from scgenot.core.neighbors import closest
 from scgenot.pl import canvas
 from scgenot.pp.representations import find_obsm
 
+# More only overplot.
 _MOST_POINTS = 100_000
 _GREY = "0.86"
 
@@ -82,37 +84,131 @@ def _bare(ax: Axes, title: str) -> Axes:
     return canvas.write(ax, title, "dimension 1", "dimension 2")
 
 
+@documented()
 def embedding(adata: AnnData, color: str, *, basis: Any = None, key: str = "genot", ax: Axes | None = None) -> Axes:
-    """Draw cells, coloured by any column of ``.obs``; cells without a value are grey.
+    """Draw cells, coloured by a column. Of more than 100,000 cells, a random 100,000 are drawn.
 
-    `basis` is a key of ``.obsm`` or an array, by default a UMAP, the PCs or else ``X_genot``. Of more than 100,000
-    cells, a random 100,000 are drawn.
+    Parameters
+    ----------
+    {results}
+    color
+        Any column of ``.obs``. Cells without a value are grey.
+    {basis}
+    {key}
+    {ax}
+
+    Returns
+    -------
+    {drawn}
+
+    Examples
+    --------
+    {time_course}
+    >>> ax = sg.pl.embedding(adata, "genot_fate_entropy", basis="X_state")
     """
     return _coloured(canvas.axes(ax), positions(adata, basis, key), adata, color)
 
 
+@documented()
 def uncertainty(adata: AnnData, *, basis: Any = None, key: str = "genot", ax: Axes | None = None) -> Axes:
-    """Draw each cell's uncertainty on an :func:`embedding`."""
+    """Draw each cell's uncertainty on an :func:`embedding`.
+
+    Parameters
+    ----------
+    {results}
+    {basis}
+    {key}
+    {ax}
+
+    Returns
+    -------
+    {drawn}
+
+    Examples
+    --------
+    {time_course}
+    >>> ax = sg.pl.uncertainty(adata, basis="X_state")
+    """
     return embedding(adata, Keys(key)["uncertainty"], basis=basis, key=key, ax=ax)
 
 
+@documented()
 def growth(adata: AnnData, *, basis: Any = None, key: str = "genot", ax: Axes | None = None) -> Axes:
-    """Draw each cell's growth on an :func:`embedding`: red grows, blue shrinks."""
+    """Draw each cell's growth on an :func:`embedding`: red grows, blue shrinks.
+
+    Parameters
+    ----------
+    {results}
+    {basis}
+    {key}
+    {ax}
+
+    Returns
+    -------
+    {drawn}
+
+    Examples
+    --------
+    {time_course}
+    >>> ax = sg.pl.growth(adata, basis="X_state")
+    """
     return _coloured(canvas.axes(ax), positions(adata, basis, key), adata, Keys(key)["growth"], scale="ratio")
 
 
+@documented()
 def descendants(
     adata: AnnData, *, color: str = "genot_push", basis: Any = None, key: str = "genot", ax: Axes | None = None
 ) -> Axes:
-    """Draw the mass that ``push`` wrote to `color`, on an :func:`embedding`."""
+    """Draw a group of cells and its descendants on an :func:`embedding`.
+
+    Parameters
+    ----------
+    {results}
+    color
+        The column that ``push`` wrote.
+    {basis}
+    {key}
+    {ax}
+
+    Returns
+    -------
+    {drawn}
+
+    Examples
+    --------
+    {time_course}
+    >>> mass = problem.push(0, 4, "cell_type", "Intermediate")
+    >>> ax = sg.pl.descendants(adata, basis="X_state")
+    """
     _coloured(ax := canvas.axes(ax), positions(adata, basis, key), adata, color, scale="mass")
     return _bare(ax, "the chosen cells and their descendants")
 
 
+@documented()
 def ancestors(
     adata: AnnData, *, color: str = "genot_pull", basis: Any = None, key: str = "genot", ax: Axes | None = None
 ) -> Axes:
-    """Draw the mass that ``pull`` wrote to `color`, on an :func:`embedding`."""
+    """Draw a group of cells and its ancestors on an :func:`embedding`.
+
+    Parameters
+    ----------
+    {results}
+    color
+        The column that ``pull`` wrote.
+    {basis}
+    {key}
+    {ax}
+
+    Returns
+    -------
+    {drawn}
+
+    Examples
+    --------
+    {time_course}
+    >>> mass = problem.pull(0, 4, "cell_type", "Alpha")
+    >>> ax = sg.pl.ancestors(adata, basis="X_state")
+    """
     return _bare(descendants(adata, color=color, basis=basis, key=key, ax=ax), "the chosen cells and their ancestors")
 
 
@@ -126,6 +222,7 @@ def _among(points: np.ndarray, target: AnnData, basis: Any, key: str) -> tuple[n
     return own, own[rows][closest(points, coordinates[rows])]
 
 
+@documented()
 def translation(
     source: AnnData,
     target: AnnData,
@@ -137,9 +234,24 @@ def translation(
 ) -> Axes:
     """Draw translated cells over the target's cells in grey.
 
-    `color` is a column of the source, by default the predicted label or else the uncertainty. By default the axes are
-    the first two of ``X_genot``; in a `basis` of the target, such as ``"umap"``, a cell sits where
-    ``problem.transfer("X_umap")`` put it; without that, on its nearest target cell, where many may pile up.
+    Parameters
+    ----------
+    source, target
+        The translated cells and the target's.
+    color
+        A column of the source. By default the predicted label, or else the uncertainty.
+    {basis}
+    {key}
+    {ax}
+
+    Returns
+    -------
+    {drawn}
+
+    Examples
+    --------
+    {translation}
+    >>> ax = sg.pl.translation(atac, rna)
     """
     keys, ax = Keys(key), canvas.axes(ax)
     canvas.stored(source, key, "params", call="predict")
@@ -150,12 +262,30 @@ def translation(
     return _coloured(ax, ours, source, color or keys["label" if keys["label"] in source.obs else "uncertainty"], target)
 
 
+@documented()
 def samples(
     cloud: np.ndarray, target: AnnData, *, basis: Any = None, key: str = "genot", ax: Axes | None = None
 ) -> Axes:
-    """Draw one cell's samples, such as ``problem.sample(cell, n_samples=300)``, over the cells of `target` in grey.
+    """Draw one cell's cloud of possible partners over other cells in grey.
 
-    The axes are chosen as in :func:`translation`, from the coordinates in ``target.obsm["X_genot"]``.
+    Parameters
+    ----------
+    cloud
+        The cell's samples.
+    target
+        The cells to draw them among, with their own coordinates in ``.obsm["X_genot"]``.
+    {basis}
+    {key}
+    {ax}
+
+    Returns
+    -------
+    {drawn}
+
+    Examples
+    --------
+    {translation}
+    >>> ax = sg.pl.samples(problem.sample(new_atac[:1], n_samples=300), rna)
     """
     cloud, ax = np.asarray(cloud), canvas.axes(ax)
     if cloud.ndim == 3 and len(cloud) > 1:

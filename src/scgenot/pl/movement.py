@@ -8,6 +8,7 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from scgenot._checks import same_rows
+from scgenot._docs import documented
 from scgenot._keys import Keys
 from scgenot._labels import label_text
 from scgenot._messages import not_found
@@ -15,10 +16,13 @@ from scgenot.core.neighbors import nearest
 from scgenot.pl import canvas
 from scgenot.pl.embeddings import drawn, embedding, positions
 
+# About the spacing of the lines.
 _GRID = 36
+# The share of the height that is left between bars.
 _GAPS = 0.25
 
 
+@documented()
 def streamlines(
     adata: AnnData,
     *,
@@ -30,8 +34,26 @@ def streamlines(
 ) -> Axes:
     """Draw where cells are heading in a time course or under a treatment, over an :func:`embedding`.
 
-    `use_rep` gives the cells' own coordinates in the space of ``X_genot``: ``problem.transform(adata)`` or a key of
-    ``.obsm``. It may be left out if the fit used such a key, or ``"X"``. It is also the default `basis` without a UMAP.
+    Parameters
+    ----------
+    {results}
+    use_rep
+        The cells' own coordinates in the space of ``X_genot``: ``problem.transform(adata)`` or a key of ``.obsm``. It
+        may be left out if the fit used such a key, or ``"X"``.
+    color
+        A column of ``.obs``. By default the labels.
+    {basis}
+    {key}
+    {ax}
+
+    Returns
+    -------
+    {drawn}
+
+    Examples
+    --------
+    {time_course}
+    >>> ax = sg.pl.streamlines(adata, use_rep=problem.transform(adata))
     """
     params = canvas.stored(adata, key, "params", call="predict")
     use_rep = params.get("use_rep", "") if use_rep is None else use_rep
@@ -88,6 +110,7 @@ def _tables(adata: AnnData, key: str) -> list[tuple[pd.DataFrame, Any]]:
     return [(pd.DataFrame(entry["mass"], list(entry["rows"]), list(entry["columns"])), entry) for entry in entries]
 
 
+@documented()
 def transitions(
     adata: AnnData,
     source: Any = None,
@@ -97,7 +120,28 @@ def transitions(
     key: str = "genot",
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw a table of ``cell_transition`` as a heat map: that from `source` to `target`, by default the earliest."""
+    """Draw a table of ``cell_transition`` as a heat map.
+
+    Parameters
+    ----------
+    {results}
+    source, target
+        Its times. By default it is the earliest.
+    forward
+        Each row sums to 1, and shows descendants. Otherwise each column does, and shows ancestors.
+    {key}
+    {ax}
+
+    Returns
+    -------
+    {drawn}
+
+    Examples
+    --------
+    {time_course}
+    >>> table = problem.cell_transition(2, 4)
+    >>> ax = sg.pl.transitions(adata)
+    """
     tables = _tables(adata, key)
     for table, entry in tables:
         if all(
@@ -117,10 +161,27 @@ def transitions(
     )
 
 
+@documented()
 def sankey(adata: AnnData, *, threshold: float = 0.003, key: str = "genot", ax: Axes | None = None) -> Axes:
-    """Draw the flow between groups across time, from the tables that ``cell_transition`` wrote for successive times.
+    """Draw the flow between groups across time. Bars are each group's share of a time point.
 
-    Bars are each group's share of a time point. Bands with less than `threshold` of the mass are left out.
+    Parameters
+    ----------
+    {results}
+    threshold
+        Bands with less of the mass are left out.
+    {key}
+    {ax}
+
+    Returns
+    -------
+    {drawn}
+
+    Examples
+    --------
+    {time_course}
+    >>> tables = problem.cell_transition(0, 2), problem.cell_transition(2, 4)
+    >>> ax = sg.pl.sankey(adata)
     """
     chain: list[tuple[pd.DataFrame, Any]] = []
     for table, entry in _tables(adata, key):

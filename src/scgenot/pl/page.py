@@ -14,6 +14,7 @@ from anndata import AnnData
 from matplotlib.figure import Figure
 
 from scgenot._atomic import atomic, check_output
+from scgenot._docs import documented
 from scgenot._keys import Keys
 from scgenot._text import PathLike
 from scgenot._version import __version__
@@ -47,12 +48,30 @@ th, td { text-align: left; padding: .15rem .8rem .15rem 0; border-bottom: 1px so
 """
 
 
+@documented()
 def report(
     adata: AnnData, path: PathLike, *, key: str = "genot", target: AnnData | None = None, basis: Any = None
 ) -> None:
-    """Write the results that `adata` holds under `key` to one self-contained HTML file.
+    """Write stored results to one self-contained HTML file.
 
-    `target` adds a translation's target cells to its figure, and `basis` is as in :func:`embedding`.
+    Parameters
+    ----------
+    {results}
+    path
+        The file.
+    {key}
+    target
+        A translation's target cells, for its figure.
+    {basis}
+
+    Returns
+    -------
+    Nothing, and no object is changed.
+
+    Examples
+    --------
+    {translation}
+    >>> sg.pl.report(atac, "fit.html", target=rna)
     """
     check_output(path, overwrite=True)
     params, record = canvas.stored(adata, key, "params", call="predict"), adata.uns[key]
@@ -90,7 +109,9 @@ def report(
         stream.write(_PAGE.format(title=title, style=_STYLE, body="".join(sections)).encode())
 
 
-def _figures(adata: AnnData, key: str, target: AnnData | None, basis: Any) -> Iterator[tuple[Callable, str]]:
+def _figures(
+    adata: AnnData, key: str, target: AnnData | None, basis: Any
+) -> Iterator[tuple[Callable[..., object], str]]:
     """The plots that the stored results allow, each with its caption."""
     record, keys = adata.uns[key], Keys(key)
     params, metrics = record["params"], record.get("metrics", {})
@@ -147,7 +168,7 @@ def _figures(adata: AnnData, key: str, target: AnnData | None, basis: Any) -> It
     yield partial(scores.training, adata, **own), "Training ends when held-out cells stop gaining."
 
 
-def _figure(plot: Callable, caption: str) -> str:
+def _figure(plot: Callable[..., object], caption: str) -> str:
     figure, stream = Figure(figsize=(7, 4.8), layout="constrained"), io.BytesIO()
     plot(ax=figure.subplots())
     figure.savefig(stream, format="png", dpi=110)
@@ -160,7 +181,7 @@ def _list(items: Any) -> str:
 
 
 def _table(table: pd.DataFrame) -> str:
-    return table.to_html(index=False, escape=True, border=0, na_rep="", float_format="{:.3f}".format)
+    return str(table.to_html(index=False, escape=True, border=0, na_rep="", float_format="{:.3f}".format))
 
 
 def _pairs(values: Mapping[str, Any]) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 
+from scgenot._docs import documented
 from scgenot._keys import storable_name
 from scgenot._messages import not_found
 from scgenot.pl import canvas
@@ -13,8 +14,27 @@ from scgenot.pl import canvas
 _EFFECT = "effect, in standard deviations between cells"
 
 
+@documented()
 def effects(adata: AnnData, *, n_top: int = 25, key: str = "genot", ax: Axes | None = None) -> Axes:
-    """Draw the effects of the `n_top` strongest conditions."""
+    """Draw the effects of the strongest conditions.
+
+    Parameters
+    ----------
+    {results}
+    n_top
+        How many.
+    {key}
+    {ax}
+
+    Returns
+    -------
+    {drawn}
+
+    Examples
+    --------
+    {screen}
+    >>> ax = sg.pl.effects(adata)
+    """
     table = canvas.stored(adata, key, "effects", call="predict").iloc[:n_top]
     ax = canvas.axes(ax, 6, 1.3 + 0.2 * len(table))
     ax.barh(range(len(table)), table["effect"])
@@ -23,10 +43,29 @@ def effects(adata: AnnData, *, n_top: int = 25, key: str = "genot", ax: Axes | N
     return canvas.write(ax, "", _EFFECT)
 
 
+@documented()
 def dose_response(
     adata: AnnData, perturbations: Sequence[str] | None = None, *, key: str = "genot", ax: Axes | None = None
 ) -> Axes:
-    """Draw the effect against the dose, for `perturbations` or else the ten strongest."""
+    """Draw the effect against the dose.
+
+    Parameters
+    ----------
+    {results}
+    perturbations
+        Those to draw. By default the ten strongest.
+    {key}
+    {ax}
+
+    Returns
+    -------
+    {drawn}
+
+    Examples
+    --------
+    {screen}
+    >>> ax = sg.pl.dose_response(adata)
+    """
     table = canvas.stored(adata, key, "effects", call="predict").dropna(subset="dose")
     known = list(dict.fromkeys(table["perturbation"]))
     if not known:
@@ -49,10 +88,33 @@ def dose_response(
     return canvas.write(ax, "", "dose", _EFFECT)
 
 
+@documented()
 def changes(
     adata: AnnData, condition: str | None = None, *, n_named: int = 6, key: str = "genot", ax: Axes | None = None
 ) -> Axes:
-    """Draw each gene's predicted against its observed change, for a condition of ``evaluate``, or the first."""
+    """Draw each gene's predicted against its observed change.
+
+    Parameters
+    ----------
+    {results}
+    condition
+        One that ``evaluate`` scored. By default the first.
+    n_named
+        How many genes get their name.
+    {key}
+    {ax}
+
+    Returns
+    -------
+    {drawn}
+
+    Examples
+    --------
+    {screen}
+    >>> new = sg.datasets.simulate_screen(400, n_drugs=1, doses=(10,), n_genes=60, rng=1)
+    >>> scores = problem.evaluate(new)
+    >>> ax = sg.pl.changes(new)
+    """
     tables = canvas.stored(adata, key, "metrics", "changes", call="evaluate")
     condition = next(iter(tables), "") if condition is None else condition
     if storable_name(condition) not in tables:

@@ -1,9 +1,11 @@
 """How good a fit is."""
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
+from scgenot._docs import documented
 from scgenot._keys import Keys
 from scgenot._messages import not_found
 from scgenot.metrics.labels import confusion_matrix, reliability
@@ -12,21 +14,59 @@ from scgenot.pl import canvas
 _NETWORKS = {"mean": "means", "flow": "flow", "source_weight": "growth", "target_weight": "target weights"}
 
 
-def _columns(adata: AnnData, *names: str) -> list:
+def _columns(adata: AnnData, *names: str) -> list[pd.Series]:
     for name in names:
         if name not in adata.obs:
             raise not_found("The column", name, "adata.obs", adata.obs)
     return [adata.obs[name] for name in names]
 
 
+@documented()
 def confusion(adata: AnnData, true_key: str, *, key: str = "genot", ax: Axes | None = None) -> Axes:
-    """Draw the predicted labels against the labels in the column `true_key`. Each row sums to 1."""
+    """Draw predicted labels against known ones. Each row sums to 1.
+
+    Parameters
+    ----------
+    {results}
+    true_key
+        The column of known labels.
+    {key}
+    {ax}
+
+    Returns
+    -------
+    {drawn}
+
+    Examples
+    --------
+    {translation}
+    >>> ax = sg.pl.confusion(atac, "cell_type")
+    """
     table = confusion_matrix(*_columns(adata, Keys(key)["label"], true_key))
     return canvas.write(canvas.heatmap(table, ax, "share of the row"), "", "predicted", true_key)
 
 
+@documented()
 def calibration(adata: AnnData, true_key: str, *, key: str = "genot", ax: Axes | None = None) -> Axes:
-    """Draw how often labels agree with the column `true_key` at each confidence. The diagonal is honest."""
+    """Draw how often labels are right at each confidence. The diagonal is honest.
+
+    Parameters
+    ----------
+    {results}
+    true_key
+        The column of known labels.
+    {key}
+    {ax}
+
+    Returns
+    -------
+    {drawn}
+
+    Examples
+    --------
+    {translation}
+    >>> ax = sg.pl.calibration(atac, "cell_type")
+    """
     table, ax = (
         reliability(*_columns(adata, Keys(key)["confidence"], Keys(key)["label"], true_key)),
         canvas.axes(ax, 4.5),
@@ -39,8 +79,26 @@ def calibration(adata: AnnData, true_key: str, *, key: str = "genot", ax: Axes |
     return canvas.write(ax, "", "confidence (larger dots hold more cells)", "share of right labels")
 
 
+@documented()
 def tsi(adata: AnnData, *, key: str = "genot", ax: Axes | None = None) -> Axes:
-    """Draw how many terminal states are found as macrostates are added."""
+    """Draw how many terminal states are found as macrostates are added.
+
+    Parameters
+    ----------
+    {results}
+    {key}
+    {ax}
+
+    Returns
+    -------
+    {drawn}
+
+    Examples
+    --------
+    {time_course}
+    >>> score = problem.tsi(["Alpha"], n_macrostates=3, max_cells=200)
+    >>> ax = sg.pl.tsi(adata)
+    """
     curve, ax = canvas.stored(adata, key, "metrics", "tsi_curve", call="problem.tsi"), canvas.axes(ax, 5, 3.5)
     ax.plot(curve["n_macrostates"], curve["best"], color="0.6", linestyle=":", label="the best possible")
     ax.plot(curve["n_macrostates"], curve["found"], marker="o", label="found")
@@ -49,8 +107,25 @@ def tsi(adata: AnnData, *, key: str = "genot", ax: Axes | None = None) -> Axes:
     return canvas.write(ax, f"TSI {adata.uns[key]['metrics']['tsi']:.2f}", "macrostates", "terminal states")
 
 
+@documented()
 def training(adata: AnnData, *, key: str = "genot", ax: Axes | None = None) -> Axes:
-    """Draw each network's loss, relative to its start: solid on held-out cells, dotted on training cells."""
+    """Draw each network's loss, relative to its start: solid on held-out cells, dotted on training cells.
+
+    Parameters
+    ----------
+    {results}
+    {key}
+    {ax}
+
+    Returns
+    -------
+    {drawn}
+
+    Examples
+    --------
+    {time_course}
+    >>> ax = sg.pl.training(adata)
+    """
     histories, ax = canvas.stored(adata, key, "diagnostics", "history", call="predict"), canvas.axes(ax, 6, 3.8)
     colours = {_NETWORKS[name]: f"C{index}" for index, name in enumerate(_NETWORKS) if name in histories}
     for name, history in histories.items():

@@ -6,13 +6,31 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from scgenot._docs import documented
 from scgenot.pl import canvas
 
 
+@documented()
 def composition(adata: AnnData | pd.DataFrame, *, n_top: int = 30, key: str = "genot", ax: Axes | None = None) -> Axes:
-    """Draw the `n_top` largest populations' shares of both samples, with intervals. Those that differ are in bold.
+    """Draw populations' shares of both samples, with intervals. Those that differ are in bold.
 
-    `adata` holds the results of ``predict``; or it is a table from ``problem.composition``.
+    Parameters
+    ----------
+    adata
+        Cells that hold results, or a table from ``problem.composition``.
+    n_top
+        How many of the largest populations.
+    {key}
+    {ax}
+
+    Returns
+    -------
+    {drawn}
+
+    Examples
+    --------
+    {translation}
+    >>> ax = sg.pl.composition(atac)
     """
     table = adata if isinstance(adata, pd.DataFrame) else canvas.stored(adata, key, "composition", call="predict")
     sides = [name for name in table if f"{name}_lower" in table]

@@ -6,8 +6,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from scgenot._messages import examples, logger, warn
-from scgenot._text import PathLike
-from scgenot.pp.genes import read_genes
+from scgenot.pp.genes import Genes, read_genes
 from scgenot.pp.genome import UPSTREAM, Genome
 from scgenot.pp.matrix import Matrix
 from scgenot.pp.peaks import find_column, peak_coordinates
@@ -16,12 +15,32 @@ _GENE_COLUMNS = ("gene", "gene_name", "gene_symbol", "nearest_gene", "closest_ge
 
 
 def gene_activity(
-    adata: AnnData, genes: PathLike | pd.DataFrame | None = None, *, upstream: int = UPSTREAM, layer: str | None = None
+    adata: AnnData, genes: Genes | None = None, *, upstream: int = UPSTREAM, layer: str | None = None
 ) -> AnnData:
-    """Sum each cell's peaks over every gene's body and the `upstream` bases before it, by strand.
+    """Sum each cell's peaks over every gene's body and promoter.
 
-    `genes` is a GTF, GFF3 or BED file, or a data frame. Without it, a column of ``.var`` that names each peak's gene
-    is used. Returns a new AnnData of cells by the genes that have a peak, and writes nothing into `adata`.
+    Parameters
+    ----------
+    adata
+        Peak counts.
+    genes
+        Gene coordinates: a GTF, GFF3 or BED file, or a data frame. By default a column of ``.var`` that names each
+        peak's gene is used.
+    upstream
+        The bases before a gene, by strand, that count as its promoter.
+    layer
+        A layer, ``"raw"`` or ``"X"``. By default counts are looked for.
+
+    Returns
+    -------
+    A new AnnData of cells by the genes that have a peak. Nothing is written.
+
+    Examples
+    --------
+    >>> import scgenot as sg
+    >>> atac, rna, genes = sg.datasets.simulate_multiome(200, n_genes=50)
+    >>> sg.pp.gene_activity(atac, genes).shape
+    (200, 50)
     """
     matrix = Matrix.choose(adata, layer)
     linked = link_peaks(matrix.var, genes, upstream)
@@ -32,7 +51,7 @@ def gene_activity(
 
 
 def link_peaks(
-    var: pd.DataFrame, genes: PathLike | pd.DataFrame | None, upstream: int = UPSTREAM, *, check: bool = True
+    var: pd.DataFrame, genes: Genes | None, upstream: int = UPSTREAM, *, check: bool = True
 ) -> tuple[sparse.csr_array, pd.DataFrame] | None:
     """A peaks-by-genes matrix of ones and the genes' names; `None` if neither `genes` nor `var` links them.
 

@@ -1,7 +1,8 @@
 """From what the user asks for, or ``"auto"``, to a fitted representation."""
 
-from typing import Any
+from typing import Literal, Protocol
 
+import numpy as np
 from anndata import AnnData
 
 from scgenot._messages import NotFoundError, examples, import_extra, logger, not_found, warn
@@ -10,10 +11,21 @@ from scgenot.pp.modality import detect
 from scgenot.pp.representations import LSI, PCA, Direct, Representation, Stored, find_obsm
 from scgenot.pp.vae import VAE
 
+
+class LatentModel(Protocol):
+    """A trained ``scvi.model.SCVI``."""
+
+    def get_latent_representation(self) -> np.ndarray:
+        """The training cells' coordinates."""
+
+
+#: How the user asks for coordinates: by a name, by a key of ``.obsm``, or with a model.
+Rep = str | LatentModel
+
 _NAMED = ("auto", "X", "pca", "lsi", "vae")
 
 
-def check_rep(adata: AnnData, rep: Any, label: str, option: str) -> None:
+def check_rep(adata: AnnData, rep: Rep, label: str, option: str) -> None:
     """Refuse a representation that is neither a key of ``.obsm`` nor one that can be computed."""
     if hasattr(rep, "get_latent_representation"):
         return
@@ -26,14 +38,14 @@ def check_rep(adata: AnnData, rep: Any, label: str, option: str) -> None:
 
 def fit_representation(
     adata: AnnData,
-    rep: Any = "auto",
+    rep: Rep = "auto",
     *,
     n_comps: int = 30,
     layer: str | None = None,
     vae_epochs: int | None = None,
     label: str = "adata",
 ) -> Representation:
-    """Fit coordinates for `adata`, and log the choice. Nothing is written; ``transform`` gives any cells' coordinates.
+    """Fit coordinates for `adata`, and log the choice.
 
     Parameters
     ----------
@@ -53,6 +65,17 @@ def fit_representation(
         Epochs of ``"vae"``; by default enough for about 3,000 steps.
     label
         What messages call `adata`.
+
+    Returns
+    -------
+    The fit, whose ``transform`` gives any cells' coordinates. Nothing is written.
+
+    Examples
+    --------
+    >>> import scgenot as sg
+    >>> atac, rna, genes = sg.datasets.simulate_multiome(200, n_genes=50)
+    >>> sg.pp.fit_representation(atac).name
+    'lsi'
     """
     check_rep(require_cells(adata, label), rep, label, "representation")
     if rep == "auto" and not has_matrix(adata):
@@ -90,10 +113,32 @@ def fit_representation(
 def pca(
     adata: AnnData, *, n_comps: int = 30, n_top_genes: int = 2000, layer: str | None = None, key_added: str = "X_pca"
 ) -> PCA:
-    """Write principal components to ``.obsm[key_added]``, and return the fit, whose ``transform`` takes new cells.
+    """Principal components, with ``.X`` left as it is.
 
     Counts are brought to the median depth and logged, and proteins become centred log ratios. Values that are logged
-    or scaled already are taken as they are. ``.X`` stays unchanged.
+    or scaled already are taken as they are.
+
+    Parameters
+    ----------
+    adata
+        The cells.
+    n_comps, n_top_genes
+        The components, and the most variable features that they are of.
+    layer
+        A layer, ``"raw"`` or ``"X"``. By default counts are looked for.
+    key_added
+        Where they go.
+
+    Returns
+    -------
+    The fit, whose ``transform`` takes new cells. It writes ``.obsm[key_added]``.
+
+    Examples
+    --------
+    >>> import scgenot as sg
+    >>> atac, rna, genes = sg.datasets.simulate_multiome(200, n_genes=50)
+    >>> sg.pp.pca(rna, n_comps=5).transform(rna[:3]).shape
+    (3, 5)
     """
     matrix = Matrix.choose(adata, layer)
     fitted = PCA.fit(matrix, n_comps, n_top_genes, detect(matrix))
@@ -102,12 +147,38 @@ def pca(
 
 
 def lsi(
-    adata: AnnData, *, n_comps: int = 30, weighting: str = "tfidf", layer: str | None = None, key_added: str = "X_lsi"
+    adata: AnnData,
+    *,
+    n_comps: int = 30,
+    weighting: Literal["damped", "tfidf"] = "damped",
+    layer: str | None = None,
+    key_added: str = "X_lsi",
 ) -> LSI:
-    """Write the LSI of peak counts to ``.obsm[key_added]``, and return the fit, whose ``transform`` takes new cells.
+    """Latent semantic indexing of peaks, without the component that follows depth, in rows of unit length.
 
-    `weighting` is ``"tfidf"``, the usual log(1 + 10⁴ TF IDF), or ``"damped"``, which the problems use because it
-    keeps more of the signal of shallow data. The component that follows depth is dropped, and rows have unit length.
+    Parameters
+    ----------
+    adata
+        Peak counts.
+    n_comps
+        The components.
+    weighting
+        ``"damped"`` keeps more of the signal of shallow data; ``"tfidf"`` is the usual log(1 + 10⁴ TF IDF).
+    layer
+        A layer, ``"raw"`` or ``"X"``. By default counts are looked for.
+    key_added
+        Where the components go.
+
+    Returns
+    -------
+    The fit, whose ``transform`` takes new cells. It writes ``.obsm[key_added]``.
+
+    Examples
+    --------
+    >>> import scgenot as sg
+    >>> atac, rna, genes = sg.datasets.simulate_multiome(200, n_genes=50)
+    >>> sg.pp.lsi(atac, n_comps=5).transform(atac[:3]).shape
+    (3, 5)
     """
     fitted = LSI.fit(Matrix.choose(adata, layer), n_comps, weighting)
     adata.obsm[key_added] = fitted.transform(adata)

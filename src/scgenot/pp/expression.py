@@ -1,8 +1,6 @@
 """From coordinates back to genes."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,7 +10,8 @@ from scipy import sparse
 from scgenot._checks import as_count, require_memory
 from scgenot._keys import Keys
 from scgenot._messages import not_found
-from scgenot.core.legs import outliers
+from scgenot._records import record
+from scgenot.core.subproblem import outliers
 from scgenot.pp.matrix import Features, Matrix, has_matrix
 from scgenot.pp.modality import detect
 from scgenot.pp.names import match_genes
@@ -21,7 +20,7 @@ from scgenot.pp.representations import Direct, Representation
 from scgenot.pp.vae import VAE
 
 
-@dataclass(frozen=True)
+@record("decoder")
 class Decoder:
     """A regression of every feature's normalised values on the coordinates. For PCA it is the reconstruction.
 
@@ -52,7 +51,7 @@ class Decoder:
         own = rep if isinstance(rep, VAE) else None
         return cls(Features.of(matrix), normaliser, slopes.astype(np.float32), intercept.astype(np.float32), own)
 
-    def columns(self, genes: Any) -> np.ndarray:
+    def columns(self, genes: Sequence[str] | None) -> np.ndarray:
         """The positions of the named features, or of all."""
         names = self.features.names
         if genes is None:
@@ -71,7 +70,7 @@ class Decoder:
             return points[..., columns]
         values = points @ self.slopes[:, columns]
         values += self.intercept[columns]
-        return values
+        return np.asarray(values)
 
     def observed(self, adata: AnnData) -> Iterator[sparse.csr_array]:
         """The cells' own normalised values, in chunks of rows."""
@@ -86,10 +85,15 @@ class Decoder:
         for chunk in self.observed(adata):
             sums += (member[start : start + chunk.shape[0]].T @ chunk.power(power)).toarray()
             start += chunk.shape[0]
-        return sums / np.maximum(member.sum(axis=0), 1)[:, None]
+        return np.asarray(sums / np.maximum(member.sum(axis=0), 1)[:, None])
 
     def cells(
-        self, obs: pd.DataFrame, columns: np.ndarray, n_samples: int | None, mean: Callable, draw: Callable
+        self,
+        obs: pd.DataFrame,
+        columns: np.ndarray,
+        n_samples: int | None,
+        mean: Callable[[], np.ndarray],
+        draw: Callable[[int], np.ndarray],
     ) -> AnnData:
         """An AnnData with a row for the ``mean()`` of each cell, or with the rows of ``draw(n_samples)`` in turn."""
         repeats = 1 if n_samples is None else as_count(n_samples, "n_samples")

@@ -1,9 +1,11 @@
 """Gene coordinates from a GTF, GFF3 or BED file, or from a table."""
 
+import os
 import re
 from collections.abc import Iterable
 from itertools import chain, islice
 from pathlib import Path
+from typing import TypeAlias
 from urllib.parse import unquote
 
 import numpy as np
@@ -13,6 +15,9 @@ from scgenot._messages import examples, logger
 from scgenot._text import PathLike, find_separator, is_content, open_text, split
 from scgenot.pp.names import ID_COLUMNS, SYMBOL_COLUMNS
 from scgenot.pp.peaks import find_column
+
+#: Gene coordinates as the user gives them.
+Genes: TypeAlias = PathLike | pd.DataFrame
 
 _COLUMNS = {
     "chrom": (
@@ -37,15 +42,32 @@ _POSITION = re.compile(r"\d+(?:[.,]0{1,2})?|\d{1,3}(?:[,.' \xa0\u202f’]\d{3})+
 _SKIPPED = re.compile(r"\s*\"?(#|track\b|browser\b|sep=)", re.IGNORECASE)
 
 
-def read_genes(genes: PathLike | pd.DataFrame, *, encoding: str | None = None) -> pd.DataFrame:
-    """Read gene coordinates from a GTF, GFF3 or BED file, gzipped or not, or from a table with named columns.
+def read_genes(genes: Genes, *, encoding: str | None = None) -> pd.DataFrame:
+    """Read gene coordinates. Genes without any are counted and left out.
 
-    Returns a data frame with ``chrom``, ``start`` (counted from 0), ``end``, ``name``, ``id`` and ``strand``. A BED
-    file may have its strand in the fifth column or the sixth. Genes without coordinates are counted and left out.
+    Parameters
+    ----------
+    genes
+        A GTF, GFF3 or BED file, gzipped or not, or a table with named columns. A BED file may have its strand in the
+        fifth column or the sixth.
+    encoding
+        That of the file, if it is not detected.
+
+    Returns
+    -------
+    A data frame with ``chrom``, ``start`` (counted from 0), ``end``, ``name``, ``id`` and ``strand``.
+
+    Examples
+    --------
+    >>> import scgenot as sg
+    >>> atac, rna, genes = sg.datasets.simulate_multiome(200, n_genes=50)
+    >>> genes.to_csv("genes.csv", index=False)
+    >>> len(sg.pp.read_genes("genes.csv"))
+    50
     """
     if isinstance(genes, pd.DataFrame):
         return _tidy(_named(genes, "genes"), "genes")
-    if not isinstance(genes, PathLike):
+    if not isinstance(genes, str | os.PathLike):
         raise TypeError(f"genes must be a GTF, GFF3 or BED file or a data frame, not {type(genes).__name__}.")
     name = Path(genes).name
     with open_text(genes, encoding) as stream:
@@ -83,8 +105,8 @@ def _is_position(text: str) -> bool:
 
 def _from_gff(lines: Iterable[str], separator: str) -> pd.DataFrame:
     """Genes are the ``gene`` records; a file without any has them as the span of their transcripts or exons."""
-    genes: list[tuple] = []
-    parts: list[tuple] = []
+    genes: list[tuple[str, ...]] = []
+    parts: list[tuple[str, ...]] = []
     for line in lines:
         row = line.rstrip("\n").split("\t", 8) if separator == "\t" else next(split([line], separator))
         if len(row) < 9 or _SKIPPED.match(line):

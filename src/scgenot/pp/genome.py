@@ -7,8 +7,11 @@ from scgenot.pp.peaks import chromosome_key
 
 #: The bases before a gene that count towards its activity, as in Signac.
 UPSTREAM = 2000
+# Longer than any position that is accepted.
 _CHROMOSOME_STRIDE = 2**41
+# About the width of a peak, on either side of a start.
 _PROMOTER = 500
+# Far enough to leave a promoter, near enough to stay in regions as rich in genes.
 _SHIFTS = (-160_000, -80_000, -40_000, -20_000, 20_000, 40_000, 80_000, 160_000)
 
 

@@ -7,16 +7,18 @@ import pandas as pd
 from scipy import sparse
 
 from scgenot._messages import examples
-from scgenot._text import PathLike
 from scgenot.pp.activity import link_peaks
 from scgenot.pp.antibodies import antibody_genes
 from scgenot.pp.builds import NoGenesError, find_genes
+from scgenot.pp.genes import Genes
 from scgenot.pp.matrix import Matrix, unique_names
 from scgenot.pp.modality import DIMENSION, detect
 from scgenot.pp.names import aliases, find_features, match_genes
 from scgenot.pp.normalise import Normaliser, variable_features
 
+#: Fewer can be the chance of spelling.
 LEAST_SHARED = 5
+# Beyond the most variable ones, features add only noise and time.
 _MOST_SHARED = 3000
 
 
@@ -39,7 +41,7 @@ class Link:
     origin: str
 
 
-def link_features(source: Matrix, target: Matrix, genes: PathLike | pd.DataFrame | None) -> Link | None:
+def link_features(source: Matrix, target: Matrix, genes: Genes | None) -> Link | None:
     """Find shared features: gene activity if one side has peaks, or else the features of the same name.
 
     Raises `NoGenesError` if peaks need gene coordinates, and none are given or found.
@@ -88,7 +90,9 @@ def _named(names: pd.Index) -> bool:
     return not all(name.isdigit() or DIMENSION.fullmatch(name) for name in names)
 
 
-def _match(tables: list[pd.DataFrame], modalities: list[str], sums: list) -> tuple[np.ndarray, np.ndarray]:
+def _match(
+    tables: list[pd.DataFrame], modalities: list[str], sums: list[sparse.csr_array | None]
+) -> tuple[np.ndarray, np.ndarray]:
     """The columns of the shared features on each side."""
     if not all(_named(table.index.astype(str)) for table in tables):
         found = np.full(len(tables[0]), -1)

@@ -11,6 +11,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from scgenot._messages import examples, not_found, warn
+from scgenot._records import record
 from scgenot.pp.names import find_features
 
 COUNT_LAYERS = ("counts", "count", "raw_counts", "counts_raw", "umi", "umis", "raw")
@@ -20,10 +21,14 @@ KIND_NAMES = {
     "log": "log-normalised values",
     "scaled": "scaled values with negatives",
 }
+#: Beyond this share of missing features, coordinates shrink visibly towards the average cell.
 MOST_MISSING = 0.3
+# Tens of megabytes.
 _ENTRIES_A_CHUNK = 2**23
+# A few hundred megabytes, and over a thousand cells a component.
 _ENTRIES_TO_FIT = 25_000_000
 _CELLS_TO_FIT = 50_000
+# No logarithm of a count is larger, in base 2 or above.
 _LARGEST_LOG = 30
 
 
@@ -146,7 +151,7 @@ def _layers(adata: AnnData) -> list[str]:
     return ["X"] * (adata.isbacked or adata.X is not None) + names + ["raw"] * (adata.raw is not None)
 
 
-@dataclass(frozen=True)
+@record("features")
 class Features:
     """The features and the kind of values that something was fitted on, and how to find them in other cells."""
 

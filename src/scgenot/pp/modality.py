@@ -10,6 +10,7 @@ from scgenot.pp.peaks import find_column, parse_peaks, peak_coordinates
 DIMENSION = re.compile(r"(x_)?(pca?|topic|lsi|umap|tsne|dc|dim|factor|latent|component|spring)[_ .-]?\d+", re.I)
 _ANTIBODY = re.compile(r"^(adt[_-])?(hu\.|ms\.)?(CD\d+|Ig[A-Z]|HLA)|totalseq|^(adt|prot)[_-]|[_-](adt|prot)$", re.I)
 _TYPES = {"peaks": "peaks", "atac": "peaks", "antibody capture": "proteins", "adt": "proteins"}
+# Embeddings have at most this many dimensions, and antibody panels at most a few hundred.
 _FEW_FEATURES = 100
 _LARGEST_PANEL = 500
 

@@ -48,7 +48,7 @@ def find_features(wanted: np.ndarray, names: pd.Index, var: pd.DataFrame) -> np.
         offered = [alias[free] for alias in (_peak_keys(names), *aliases(var))]
         missing = wanted[positions < 0].astype(object)
         positions[positions < 0] = np.append(free, -1)[match_genes([missing, _peak_keys(missing)], offered)]
-    return positions
+    return np.asarray(positions)
 
 
 def _peak_keys(names: Any) -> np.ndarray:

@@ -1,9 +1,9 @@
 """Normalisations that keep a matrix sparse."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
+
+from scgenot._records import record
 
 
 def scale_rows(values: sparse.csr_array, factors: np.ndarray) -> sparse.csr_array:
@@ -25,7 +25,7 @@ def column_moments(values: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     return mean, np.maximum(square - mean**2, 0)
 
 
-@dataclass(frozen=True)
+@record("normaliser")
 class Normaliser:
     """``"log"``: counts at a common `depth`, then log1p. ``"clr"``: centred log ratios. ``"none"``: as they are.
 

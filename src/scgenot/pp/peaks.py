@@ -19,16 +19,23 @@ def chromosome_key(name: Any) -> str:
 
 
 def parse_peaks(names: Any) -> pd.DataFrame:
-    """The ``chrom``, ``start`` and ``end`` of each name, such as ``chr1:1-2``, ``chr1-1-2`` or ``1_1_2``.
+    """Read positions from the names of peaks.
 
-    A name that is no peak has no ``chrom``, and -1 as its start and end.
+    Parameters
+    ----------
+    names
+        Such as ``chr1:1-2``, ``chr1-1-2`` or ``1_1_2``.
+
+    Returns
+    -------
+    The ``chrom``, ``start`` and ``end`` of each. A name that is no peak has no ``chrom``, and -1 for the others.
 
     Examples
     --------
     >>> parse_peaks(["chrUn_GL456239_100_600"]).iloc[0].tolist()[0]
     'chrUn_GL456239'
     """
-    rows: list[tuple] = []
+    rows: list[tuple[str | None, int, int]] = []
     for name in names:
         match = _PEAK.fullmatch(str(name).strip())
         start, end = (int(match[i].replace(",", "")) for i in (2, 3)) if match else (0, 0)

@@ -1,6 +1,5 @@
 """Coordinates for cells that are fitted once and then applied to any cells."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy import sparse
 
 from scgenot._checks import as_count, as_points, require_memory
 from scgenot._messages import NotFoundError, examples, not_found
+from scgenot._records import record
 from scgenot.core.costs import unit_rows
 from scgenot.pp.matrix import KIND_NAMES, Features, Matrix, require_cells
 from scgenot.pp.normalise import Normaliser, column_moments, depths, scale_rows, variable_features
@@ -40,7 +40,7 @@ def find_obsm(adata: AnnData, key: str) -> str | None:
     return next((k for k in (key, key.removeprefix("X_"), f"X_{key}") if k in adata.obsm), None)
 
 
-@dataclass(frozen=True)
+@record("stored")
 class Stored(Representation):
     """Coordinates that the user keeps in ``.obsm``."""
 
@@ -79,7 +79,7 @@ class Stored(Representation):
         return f"the {self.width} dimensions of .obsm[{self.key!r}]"
 
 
-@dataclass(frozen=True)
+@record("direct")
 class Direct(Representation):
     """The values of the matrix, as they are."""
 
@@ -107,7 +107,7 @@ class Direct(Representation):
         return f"the {len(self.mean):,} columns of the matrix, as they are"
 
 
-@dataclass(frozen=True)
+@record("pca")
 class PCA(Representation):
     """Principal components of the normalised, most variable features."""
 
@@ -148,7 +148,7 @@ class PCA(Representation):
         return f"{self.axes.shape[1]} principal components of {values}, on {len(self.selected):,} features"
 
 
-@dataclass(frozen=True)
+@record("lsi")
 class LSI(Representation):
     """Latent semantic indexing of peaks, without the component that follows depth, in rows of unit length."""
 

@@ -4,21 +4,21 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from scgenot._text import PathLike
 from scgenot.core.costs import unit_rows
-from scgenot.core.legs import outliers
+from scgenot.core.subproblem import outliers
 from scgenot.pp import vae
 from scgenot.pp.choose import fit_representation
+from scgenot.pp.genes import Genes
 from scgenot.pp.link import Link, link_features
 from scgenot.pp.matrix import Matrix
 from scgenot.pp.normalise import column_moments
 from scgenot.pp.representations import Representation
 from scgenot.pp.svd import principal_axes
 
+# Later axes are noise, which whitening would blow up.
 _MOST_COMPONENTS = 100
 
 
@@ -31,7 +31,7 @@ class Projection:
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """Apply the map."""
-        return ((points - self.mean) @ self.matrix).astype(np.float32)
+        return np.asarray(((points - self.mean) @ self.matrix).astype(np.float32))
 
     def then(self, matrix: np.ndarray) -> "Projection":
         """The same map, followed by a linear one."""
@@ -50,7 +50,9 @@ def whitening(points: np.ndarray) -> Projection:
 def loadings(white: np.ndarray, values: sparse.csr_array) -> np.ndarray:
     """The correlation of each white coordinate with each feature."""
     spread = np.sqrt(column_moments(values)[1])
-    return (values.T @ (white - white.mean(axis=0))).T / len(white) / (spread + 0.02 * spread.mean() + 1e-12)
+    return np.asarray(
+        (values.T @ (white - white.mean(axis=0))).T / len(white) / (spread + 0.02 * spread.mean() + 1e-12)
+    )
 
 
 def canonical(cross: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -109,7 +111,7 @@ def extend(points: np.ndarray, rows: np.ndarray, known: np.ndarray) -> np.ndarra
     if len(rows) == len(points):
         return known
     white = whitening(points[rows])(points)
-    return (white @ (white[rows].T @ known / len(rows)) + known.mean(axis=0)).astype(np.float32)
+    return np.asarray((white @ (white[rows].T @ known / len(rows)) + known.mean(axis=0)).astype(np.float32))
 
 
 @dataclass(frozen=True)
@@ -132,11 +134,29 @@ class SharedSpace:
 
 
 def shared_space(
-    source: AnnData, target: AnnData, *, genes: PathLike | pd.DataFrame | None = None, key_added: str = "X_shared"
+    source: AnnData, target: AnnData, *, genes: Genes | None = None, key_added: str = "X_shared"
 ) -> SharedSpace:
-    """Write coordinates in which two assays can be compared to ``.obsm[key_added]`` of both, and return the fit.
+    """Coordinates in which two assays can be compared.
 
-    `genes` is a GTF, GFF3 or BED file, or a data frame, to link peaks to genes; by default it is looked for.
+    Parameters
+    ----------
+    source, target
+        The cells of the two assays.
+    genes
+        Gene coordinates: a GTF, GFF3 or BED file, or a data frame. By default they are looked for.
+    key_added
+        Where the coordinates go.
+
+    Returns
+    -------
+    The fit, whose ``transform_source`` and ``transform_target`` take new cells. It writes ``.obsm[key_added]`` of both.
+
+    Examples
+    --------
+    >>> import scgenot as sg
+    >>> atac, rna, genes = sg.datasets.simulate_multiome(200, n_genes=50)
+    >>> sg.pp.shared_space(atac, rna, genes=genes).n_features
+    50
     """
     link = link_features(Matrix.choose(source, label="source"), Matrix.choose(target, label="target"), genes)
     if link is None:

@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator, eigsh
 from threadpoolctl import threadpool_limits
 
+# Up to here a dense decomposition is faster than ARPACK.
 _DIRECT = 200
 
 
@@ -27,4 +28,4 @@ def principal_axes(values: sparse.csr_array, k: int, mean: np.ndarray) -> np.nda
         axes = (centred.T @ axes) / np.sqrt(np.maximum(variances, 1e-300))
     order = np.argsort(-variances)[:k]
     axes = axes[:, order[variances[order] > 1e-9 * max(variances.max(), 1e-30)]]
-    return (axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(axes.shape[1])])).astype(np.float32)
+    return np.asarray((axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(axes.shape[1])])).astype(np.float32))

@@ -2,7 +2,6 @@
 
 import logging
 import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,16 +11,18 @@ from scipy import sparse
 from scipy.special import softmax
 
 from scgenot._messages import examples, import_extra, logger
+from scgenot._records import record
 from scgenot.pp.matrix import KIND_NAMES, Features, Matrix
 from scgenot.pp.normalise import Normaliser, column_moments, variable_features
 from scgenot.pp.representations import Representation
 
+# About a minute on a laptop, with scVI's usual number of genes.
 _STEPS = 3000
 _BATCH = 256
 _GENES = 2000
 
 
-@dataclass(frozen=True)
+@record("vae_layer")
 class Layer:
     """An affine map, then layer normalisation and a ReLU if the flags say so."""
 
@@ -35,16 +36,16 @@ class Layer:
         values = values @ self.kernel + self.bias
         if self.normalise:
             values = (values - values.mean(axis=-1, keepdims=True)) / np.sqrt(values.var(axis=-1, keepdims=True) + 1e-5)
-        return np.maximum(values, 0) if self.rectify else values
+        return np.asarray(np.maximum(values, 0) if self.rectify else values)
 
 
 def _run(layers: list[Layer], values: Any) -> np.ndarray:
     for layer in layers:
         values = layer(values)
-    return values
+    return np.asarray(values)
 
 
-@dataclass(frozen=True)
+@record("vae")
 class VAE(Representation):
     """The mean of an scVI encoder, on the features `selected`, whose mean log counts are `mean`."""
 
@@ -94,7 +95,7 @@ class VAE(Representation):
 
     def shares(self, points: np.ndarray) -> np.ndarray:
         """Decode: each selected feature's expected share of a cell's counts."""
-        return softmax(_run(self.decoder, points), axis=-1) * np.float32(self.share)
+        return np.asarray(softmax(_run(self.decoder, points), axis=-1) * np.float32(self.share))
 
     def describe(self) -> str:
         """The dimensions and the features."""
@@ -181,7 +182,7 @@ def _fold(parts: list[Any], n_inputs: int) -> Layer:
     """One layer from a linear module and those after it. Columns beyond `n_inputs` are covariates."""
 
     def array(tensor: Any) -> np.ndarray:
-        return tensor.detach().cpu().numpy().astype(np.float32)
+        return np.asarray(tensor.detach().cpu().numpy().astype(np.float32))
 
     weight, kinds = array(parts[0].weight).T, {type(part).__name__: part for part in parts}
     kernel, bias = weight[:n_inputs], array(parts[0].bias) + weight[n_inputs : n_inputs + 1].sum(axis=0)

@@ -1,97 +1,261 @@
 """What the three problems have in common."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from html import escape
-from typing import Any, Self
+from typing import Any, ClassVar, Generic, Literal, Self, TypeVar, Unpack
 
 import numpy as np
 from anndata import AnnData
 
-from scgenot._messages import NotFittedError
+from scgenot._checks import Seed
+from scgenot._docs import documented
+from scgenot._messages import NotFittedError, warn
+from scgenot._records import plain, record
 from scgenot._text import PathLike
 from scgenot._version import __version__
-from scgenot.core.diagnostics import announce
+from scgenot.core.costs import Cost
 from scgenot.core.model import GENOT
+from scgenot.core.options import SolverOptions
+from scgenot.io import archive
+from scgenot.pp.choose import Rep
+from scgenot.pp.expression import Decoder
+from scgenot.pp.matrix import require_cells
+from scgenot.pp.representations import Representation
+from scgenot.problems.masses import Composition, Estimated
 from scgenot.problems.slots import storable
+from scgenot.problems.verdicts import Verdict
 
+
+@dataclass(frozen=True)
+class OneSpaceState:
+    """The representation of all samples, and the way from it back to their features."""
+
+    rep: Representation
+    decoder: Decoder | None
+
+
+Params = TypeVar("Params")
+State = TypeVar("State")
+Embedded = TypeVar("Embedded", bound=OneSpaceState)
+Data = TypeVar("Data")
+
+# More points add nothing to a figure of a report's size.
 _REPORTED = 10_000
 
 
-class Problem:
-    """``prepare`` fits the preprocessing, ``solve`` fits the model, and ``predict`` writes the results."""
+@dataclass(frozen=True, kw_only=True)
+class OneSpaceSetup:
+    """The options of ``prepare`` where all samples are of one assay.
 
-    _state: Any
-    adata: Any
-    solve: Callable[..., Self]
-    predict: Callable[..., None]
-    transform: Callable[..., np.ndarray]
+    Parameters
+    ----------
+    use_rep
+        The coordinates: ``"auto"``, a key of ``.obsm``, or another choice of :func:`scgenot.pp.fit_representation`.
+    label_key
+        The column of ``.obs`` whose labels are predicted. They enter the fit only if asked.
+    n_comps, vae_epochs
+        The size of a representation that is computed, and the training of a VAE.
+    layer
+        A layer, ``"raw"`` or ``"X"``. By default counts are looked for.
+    """
 
-    def __init__(self) -> None:
-        #: The fitted array model.
-        self.model: GENOT | None = None
-        self._settings: dict[str, Any] = {}
-        self._findings: dict[str, Any] = {}
-        self._cache: dict[Any, Any] = {}
+    use_rep: Rep = "auto"
+    label_key: str | None = None
+    n_comps: int = 30
+    layer: str | None = None
+    vae_epochs: int | None = None
+
+
+@record("solution")
+class Solution:
+    """What a solved problem knows beside its model. Format version 1 has a `verdict` for translations only."""
+
+    verdict: Verdict | None
+    estimated: bool = False
+    seed: int | None = None
+    growth_source: str | None = None
+
+
+class Problem(ABC, Generic[Params, State, Data]):
+    """``prepare`` fits the preprocessing, ``solve`` fits the model, and ``predict`` writes the results.
+
+    ``prepare`` leaves the resolved options, the state that prediction needs, and the data that only ``solve`` and
+    the baselines need. A loaded problem lacks the data.
+    """
+
+    #: The problem's name in a model file, and the τ of the side whose masses it estimates.
+    _KIND: ClassVar[str]
+    _TAU: ClassVar[Literal["tau_a", "tau_b"]] = "tau_a"
+
+    #: The fitted array model.
+    model: GENOT | None = None
+    #: The training cells that results are written to; `None` in a problem that was loaded.
+    adata: AnnData | None = None
+    _prepared: tuple[Params, State, Data | None] | None = None
+    _solution = Solution(None)
+
+    @documented()
+    def solve(
+        self,
+        *,
+        composition: Composition = "auto",
+        alpha: float | None = None,
+        epsilon: float | None = None,
+        tau_a: float | None = None,
+        tau_b: float | None = None,
+        cost: Cost | None = None,
+        rng: Seed = 0,
+        **solver: Unpack[SolverOptions],
+    ) -> Self:
+        """Fit the model. An option that is `None` gets the problem's own default.
+
+        Parameters
+        ----------
+        composition
+            ``"estimate"`` finds each population's mass before cells are matched, and ``"same"`` takes the samples to
+            have the same shares. ``"auto"`` estimates, unless you give a τ below 1, any τ for the estimated side (the
+            target of a translation, and else the source), or a preset.
+        alpha
+            Weight of the quadratic term, which keeps each side's shape: from 0 to 1.
+        epsilon
+            Blur of the plan, as a share of the mean cost.
+        tau_a, tau_b
+            How firmly the source's and the target's mass is conserved: 1 is exactly, and less lets it grow or vanish.
+        cost
+            A name such as ``"sq_euclidean"``, ``"cosine"`` or ``"geodesic"``, or a function of two vectors.
+        {rng}
+        **solver
+            The other :class:`~scgenot.core.options.Options`, and ``preset="paper"`` for the published network and loop.
+
+        Returns
+        -------
+        The problem. Nothing is written.
+
+        Examples
+        --------
+        {time_course}
+        >>> problem.solve(epsilon=0.02).params["epsilon"]
+        0.02
+        """
+        given = dict(solver, alpha=alpha, epsilon=epsilon, tau_a=tau_a, tau_b=tau_b, cost=cost)
+        self.model, solution = self._solve(composition, given, rng)
+        self._solution = replace(solution, seed=int(rng) if isinstance(rng, int | np.integer) else None)
+        for doubt in self._solution.verdict.warnings if self._solution.verdict else []:
+            warn(doubt)
+        return self
+
+    @abstractmethod
+    def predict(self, adata: AnnData | None = None, *, key_added: str = "genot") -> None:
+        """Write the results for `adata`, or else for the training cells."""
+
+    @abstractmethod
+    def _solve(self, composition: Composition, given: Mapping[str, Any], rng: Seed) -> tuple[GENOT, Solution]:
+        """Resolve the options, decide the masses, fit and judge."""
+
+    @abstractmethod
+    def _describe(self) -> dict[str, str]:
+        """The problem's own lines of the summary."""
+
+    @abstractmethod
+    def _figure_options(self, shown: AnnData, key: str) -> dict[str, Any]:
+        """What the report can draw beyond the slots."""
 
     @property
     def params(self) -> dict[str, Any]:
-        """The settings of ``prepare`` and ``solve``, with the values that were chosen from the data."""
-        return self._solved().params | self._settings | {"problem": type(self).__name__, "version": __version__}
+        """The options of the fit, with the values that were chosen from the data. Any of them can be given back."""
+        solution, values = self._solution, self._solved().params | plain(vars(self._params))
+        if solution.estimated and values[self._TAU] == 1:
+            values[self._TAU] = Estimated(1)
+        values |= {"composition": "estimate" if solution.estimated else "same"}
+        values |= {} if solution.seed is None else {"rng": solution.seed}
+        return values | {"problem": type(self).__name__, "version": __version__}
 
     @property
     def diagnostics(self) -> dict[str, Any]:
         """What the fit found out about itself; ``"warnings"`` lists its doubts."""
-        own = self._solved().diagnostics
-        return own | self._findings | {"warnings": [*own["warnings"], *self._findings.get("warnings", [])]}
+        found, solution = self._solved().diagnostics, self._solution
+        if solution.verdict is not None:
+            found |= solution.verdict.plain() | {"warnings": found["warnings"] + solution.verdict.warnings}
+        return found | ({} if solution.growth_source is None else {"growth_source": solution.growth_source})
 
+    @documented()
     def save(self, path: PathLike) -> None:
-        """Write the solved problem to one file, from which :func:`scgenot.load` predicts without the training data."""
-        from scgenot.problems.storage import save
+        """Write the solved problem to one file, from which :func:`scgenot.load` predicts without the training data.
 
-        save(self, path)
+        Parameters
+        ----------
+        path
+            The file. An earlier one stays until this is whole.
 
+        Returns
+        -------
+        Nothing, and no slot is written.
+
+        Examples
+        --------
+        {time_course}
+        >>> problem.save("model.h5")
+        """
+        own = {"problem": self._KIND, "state": self._state, "settings": plain(vars(self._params))}
+        archive.write_model(path, self._solved(), own | {"solution": self._solution})
+
+    @documented()
     def summary(self) -> dict[str, str]:
-        """The fit in a few lines of plain words, by topic."""
-        if not self._settings:
+        """The fit in a few lines of plain words.
+
+        Returns
+        -------
+        A line for each topic, as ``print(problem)`` shows them. Nothing is written.
+
+        Examples
+        --------
+        {time_course}
+        >>> problem.summary()["times"]
+        '0 (200), 2 (200), 4 (200)'
+        """
+        if self._prepared is None:
             return {"state": "not prepared; call prepare(...)"}
+        lines, verdict = self._describe(), self._solution.verdict
         if self.model is None:
-            return self._describe() | {"state": "not solved; call solve()"}
-        params, found = self.params, self.diagnostics
-        plan = ", ".join(f"{name}={params[name]:.3g}" for name in ("alpha", "epsilon", "tau_a", "tau_b"))
-        converged = "converged" if found["converged"] else "NOT converged"
-        matched = "match" if found["target_matched"] else "do NOT match"
-        verdict = {"verdict": found["verdict_text"]} if "verdict_text" in found else {}
-        if found.get("verdict") == "untrusted":
-            verdict = {"verdict": f"{found['verdict_text'].split(':')[0]}; see the warnings."}
-        lines = (
-            self._describe()
-            | verdict
-            | {
-                "plan": f"{params['cost']}, {plan}; {converged}, {found['effective_partners']:.0f} partners a cell",
-                "flow": f"generated cells {matched} the target; fitted in {found['seconds']:.0f} s",
-            }
-        )
-        return lines | {f"warning {number}": text for number, text in enumerate(found["warnings"], 1)}
+            return lines | {"state": "not solved; call solve()"}
+        if verdict is not None:
+            lines["verdict"] = f"{verdict.text.split(':')[0]}; see the warnings." if verdict.warnings else verdict.text
+        lines |= self.model._state().describe()
+        return lines | {f"warning {number}": text for number, text in enumerate(self.diagnostics["warnings"], 1)}
 
+    @documented()
     def report(self, path: PathLike, adata: AnnData | None = None, *, key: str = "genot") -> None:
-        """Write one self-contained HTML file with the verdict, figures, scores and settings. No object is changed.
+        """Write one self-contained HTML file with the verdict, figures, scores and settings.
 
-        It shows the results that `adata`, by default the training cells, holds under `key`, and predicts them for a
-        sample of the cells if it holds none.
+        Parameters
+        ----------
+        path
+            The file.
+        adata
+            The cells to show, by default the training cells. If they hold no results, some are predicted.
+        {key}
+
+        Returns
+        -------
+        Nothing, and no object is changed.
+
+        Examples
+        --------
+        {time_course}
+        >>> problem.report("fit.html")
         """
         from scgenot.pl.page import report
 
-        cells, record = self._training_cells() if adata is None else adata, self._record()
-        if cells is None:
-            report(AnnData(uns={key: storable(record)}), path, key=key)
+        if (cells := self.adata if adata is None else adata) is None:
+            report(AnnData(uns={key: storable(self._record())}), path, key=key)
             return
-        rows = np.sort(np.random.default_rng(0).permutation(cells.n_obs)[:_REPORTED])
-        shown = cells[rows].to_memory(copy=True)
-        if "params" not in shown.uns.get(key, {}):
-            kept = shown.uns.get(key, {})
+        shown = cells[np.sort(np.random.default_rng(0).permutation(cells.n_obs)[:_REPORTED])].to_memory(copy=True)
+        if "params" not in (kept := shown.uns.get(key, {})):
             self.predict(shown, key_added=key)
             shown.uns[key] |= kept
-        report(shown, path, key=key, **self._report_parts(shown, key))
+        report(shown, path, key=key, **self._figure_options(shown, key))
 
     def _repr_html_(self) -> str:
         rows = (
@@ -105,57 +269,78 @@ class Problem:
         width = max(map(len, lines))
         return "\n".join([type(self).__name__, *(f"  {topic:<{width}}  {text}" for topic, text in lines.items())])
 
-    def _lines(self) -> list[str]:
-        return [
-            f"{topic}: {text}" for topic, text in self.summary().items() if not topic.startswith(("warning", "verdict"))
-        ]
-
-    def _training_cells(self) -> AnnData | None:
-        return self.adata
-
-    def _report_parts(self, shown: AnnData, key: str) -> dict[str, Any]:
-        """What the report can draw beyond the slots."""
-        return {"basis": self.transform(shown)}
-
-    def _check_prediction(self, options: dict[str, Any]) -> None:
-        """Refuse options of ``predict`` that cannot work, so that a tool need not find that out after the fit."""
-
-    def _describe(self) -> dict[str, str]:
-        raise NotImplementedError
-
-    def _solved_with(self, model: GENOT, findings: dict[str, Any], estimate: bool) -> Self:
-        announce(findings.get("warnings", []))
-        self._settings["composition"] = "estimate" if estimate else "same"
-        self.model, self._findings, self._cache = model, findings, {}
+    def _hold(self, params: Params, state: State, data: Data | None) -> Self:
+        """Keep what ``prepare`` found, and forget an earlier fit."""
+        self._prepared, self.model, self._solution = (params, state, data), None, Solution(None)
         return self
 
-    def _prepared_with(self, **settings: Any) -> Self:
-        self._settings, self.model, self._findings = settings, None, {}
-        return self
+    @property
+    def _params(self) -> Params:
+        return self._parts()[0]
 
-    def _require_prepared(self) -> None:
-        if not self._settings:
+    @property
+    def _state(self) -> State:
+        return self._parts()[1]
+
+    def _data(self, action: str) -> Data:
+        return require_training(self._parts()[2], action)
+
+    def _parts(self) -> tuple[Params, State, Data | None]:
+        if self._prepared is None:
             raise NotFittedError("The problem is not prepared. Call prepare(...) first.")
+        return self._prepared
 
     def _solved(self) -> GENOT:
         if self.model is None:
-            raise NotFittedError(
-                f"The problem is not solved. Call {'' if self._settings else 'prepare(...) and '}solve() first."
-            )
+            steps = "solve()" if self._prepared else "prepare(...) and solve()"
+            raise NotFittedError(f"The problem is not solved. Call {steps} first.")
         return self.model
 
-    def _record(self, **extra: Any) -> dict[str, Any]:
-        return {"params": self.params | extra, "diagnostics": self.diagnostics, "summary": self._lines()}
-
-    @staticmethod
-    def _require_training_cells(training: AnnData | None, action: str) -> AnnData:
-        if training is None:
-            raise ValueError(f"{action} needs the training cells, which a loaded problem does not hold. Fit it anew.")
-        return training
-
-    @staticmethod
-    def _cells(adata: AnnData | None, training: AnnData | None) -> AnnData:
+    def _cells(self, adata: AnnData | None) -> AnnData:
         """The cells that the user gave, or else the training cells."""
-        if adata is None and training is None:
+        if adata is None and self.adata is None:
             raise ValueError("A loaded problem does not hold its training cells. Pass the cells as adata.")
-        return training if adata is None else adata
+        return self.adata if adata is None else adata
+
+    def _record(self, **extra: object) -> dict[str, Any]:
+        summary = self.summary().items()
+        lines = [f"{topic}: {text}" for topic, text in summary if not topic.startswith(("warning", "verdict"))]
+        return {"params": self.params | extra, "diagnostics": self.diagnostics, "summary": lines}
+
+
+class OneSpaceProblem(Problem[Params, Embedded, Data]):
+    """A problem whose samples are of one assay, and share one representation."""
+
+    def __init__(self, adata: AnnData) -> None:
+        self.adata = require_cells(adata, "adata")
+
+    @documented()
+    def transform(self, adata: AnnData) -> np.ndarray:
+        """The coordinates of cells, in the space of ``X_genot``.
+
+        Parameters
+        ----------
+        adata
+            Any cells of the training assay.
+
+        Returns
+        -------
+        Cells by dimensions. Nothing is written.
+
+        Examples
+        --------
+        {time_course}
+        >>> problem.transform(adata).shape
+        (600, 30)
+        """
+        return self._state.rep.transform(adata)
+
+    def _figure_options(self, shown: AnnData, key: str) -> dict[str, Any]:
+        return {"basis": self.transform(shown)}
+
+
+def require_training(held: Data | None, action: str) -> Data:
+    """Return what a problem holds of its training cells, if it does."""
+    if held is None:
+        raise ValueError(f"{action} needs the training cells, which a loaded problem does not hold. Fit it anew.")
+    return held

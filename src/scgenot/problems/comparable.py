@@ -1,35 +1,39 @@
 """Whether samples in one space can be linked at all. These checks serve time courses and screens, and need no model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from anndata import AnnData
 
 from scgenot.core.costs import sq_euclidean, unit_rows
 from scgenot.core.couplings import sinkhorn
-from scgenot.core.legs import outliers
-from scgenot.core.mixture import survey
+from scgenot.core.subproblem import outliers
+from scgenot.core.subsample import survey
 from scgenot.pp.matrix import Matrix
 from scgenot.pp.modality import detect
 from scgenot.pp.representations import Representation, Stored
 from scgenot.problems.technical import Technical
+from scgenot.problems.verdicts import Evidence
 
+# Halves of these still give a correlation to about 0.05, in a fraction of a second.
 _CELLS = 704
 #: With fewer cells in a sample, the checks are mostly chance.
 LEAST_CELLS = 50
 # Real steps and treatments had profiles above 0.9, and different tissues below 0.7.
 _RELATED_PROFILE = 0.8
+# Between what real time courses and screens gave, and what unrelated tissues did.
 _LEAST_KINSHIP, _LEAST_STABILITY = 0.25, 0.5
 # The squared shift, in variances between cells, that a kinship of 1 would excuse. Hardly any kinship excuses none.
 _MOST_SHIFT = 20
+# Shares of a difference, as their names say. Depths that differ less are within what libraries of one run do.
 _MOSTLY, _PARTLY, _LEAST_DEPTH_RATIO = 0.5, 0.25, 1.3
 
 
 def some(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """As many of the cells `rows` as a check needs."""
     rows = rows[survey(points[rows], _CELLS, np.random.default_rng(0))]
-    return rows[~outliers(points[rows])]
+    return np.asarray(rows[~outliers(points[rows])])
 
 
 def quick_plan(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -39,21 +43,19 @@ def quick_plan(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return sinkhorn.solve(cost / (cost.mean() or 1.0), a, b, 0.03, tolerance=2e-2).conditional
 
 
-@dataclass
-class Checks:
-    """What the comparisons so far have found: the worst value of each score, failed checks, and open questions."""
+@dataclass(kw_only=True)
+class Checks(Evidence):
+    """Comparisons between samples of the cells at `x`. Each score is kept at its worst."""
 
     x: np.ndarray
     matrix: Matrix | None
-    scores: dict[str, float] = field(default_factory=dict)
-    faults: list[str] = field(default_factory=list)
-    gaps: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, adata: AnnData, layer: str | None, rep: Representation, x: np.ndarray) -> "Checks":
         """Features are looked at only if the coordinates come from them: the user's own may be free of batches."""
         matrix = None if isinstance(rep, Stored) else Matrix.choose(adata, layer)
-        return cls(x, None if matrix is None or matrix.kind == "scaled" or detect(matrix) == "embedding" else matrix)
+        blind = matrix is None or matrix.kind == "scaled" or detect(matrix) == "embedding"
+        return cls(x=x, matrix=None if blind else matrix)
 
     def compare(self, name: str, first: np.ndarray, second: np.ndarray, *, matching: bool = True) -> None:
         """Check two samples, called `name` together. `matching` is whether their coordinates alone decide the plan."""

@@ -1,7 +1,6 @@
 """What a problem keeps of its training cells: enough to label samples and to notice unfamiliar cells."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,23 +8,28 @@ from anndata import AnnData
 
 from scgenot._labels import as_labels
 from scgenot._messages import examples, logger, not_found, warn
-from scgenot.core.legs import outliers
-from scgenot.core.mixture import Mixture, survey
+from scgenot._records import record
+from scgenot.core.mixture import Mixture
 from scgenot.core.neighbors import closest, nearest, vote
-from scgenot.core.strata import Strata
+from scgenot.core.subproblem import outliers
+from scgenot.core.subsample import StratifiedBatches, survey
 
+# Enough for a hundred cells of a type of 2%, and few enough to search for every sample.
 _LABELLED = 5000
 # In an atlas the search for each sample's nearest labelled cell would take longer than all the rest.
 _ATLAS = 100_000
+# So that no rare type is lost to the subsample.
 _LEAST_OF_A_LABEL = 10
 # Samples lean towards common types already, so a label's share counts only by this power. In full it would swallow
 # rare types, and overstate confidence wherever labels overlap.
 _PRIOR = 0.4
+# They cover populations down to a few in a thousand, and keep a model file small.
 _LANDMARKS = 1024
+#: Below the first, a sample has no variance to speak of; below the second, its mean is off by a fifth of its spread.
 LEAST_CELLS, _FEW_CELLS = 5, 30
 
 
-def column(adata: AnnData, key: Any, option: str, label: str = "adata") -> pd.Series:
+def column(adata: AnnData, key: object, option: str, label: str = "adata") -> pd.Series:
     """A column of ``.obs``, or an error that names the option and the nearest columns."""
     if not isinstance(key, str) or key not in adata.obs:
         raise not_found(f"The {option}", key, f"{label}.obs", adata.obs.columns)
@@ -66,16 +70,23 @@ def total_variance(points: np.ndarray) -> float:
     return float(points[~outliers(points)].var(axis=0, dtype=np.float64).sum())
 
 
-def labelled_subset(codes: np.ndarray, most: int) -> np.ndarray:
+def labelled_subset(points: np.ndarray, codes: np.ndarray, most: int) -> np.ndarray:
     """The rows of about `most` labelled cells, in proportion, and of some of every label."""
-    rng, share, kept = np.random.default_rng(0), min(1.0, most / max(1, (codes >= 0).sum())), [np.zeros(0, int)]
-    for code in np.unique(codes[codes >= 0]):
-        members = rng.permutation(np.flatnonzero(codes == code))
-        kept.append(members[: max(_LEAST_OF_A_LABEL, round(share * len(members)))])
-    return np.concatenate(kept)
+    order, share = survey(points, None, np.random.default_rng(0)), min(1.0, most / max(1, (codes >= 0).sum()))
+    members = (order[codes[order] == code] for code in np.unique(codes[codes >= 0]))
+    return np.concatenate([order[:0], *(own[: max(_LEAST_OF_A_LABEL, round(share * len(own)))] for own in members)])
 
 
-@dataclass(frozen=True)
+def optional_labels(
+    adata: AnnData, key: str | None, matched: bool = False, label: str = "adata"
+) -> pd.Categorical | None:
+    """The labels of `label_key`, if it is given. It must be if labels are to be `matched`."""
+    if matched and key is None:
+        raise ValueError("match_labels needs the column of labels. Give label_key.")
+    return None if key is None else read_labels(adata, key, label=label)
+
+
+@record("labeller")
 class Labeller:
     """Labelled target cells. A sample takes the label of the nearest, or the probabilities of `gaussians`."""
 
@@ -88,7 +99,7 @@ class Labeller:
     def fit(cls, points: np.ndarray, labels: pd.Categorical) -> "Labeller":
         """Keep a few thousand labelled cells."""
         codes = np.asarray(labels.codes)
-        rows = labelled_subset(codes, _LABELLED if len(codes) <= _ATLAS else _LABELLED // 3)
+        rows = labelled_subset(points, codes, _LABELLED if len(codes) <= _ATLAS else _LABELLED // 3)
         return cls(points[rows], codes[rows].astype(np.int32), labels.categories.to_numpy(dtype=str))
 
     def smoothed(self, shares: np.ndarray | None = None) -> "Labeller":
@@ -120,7 +131,7 @@ class Labeller:
         return vote(samples, self.points, np.eye(len(self.names), dtype=np.float32)[self.codes])
 
 
-@dataclass(frozen=True)
+@record("novelty")
 class Novelty:
     """Landmarks among the training cells, and the quantiles of the training cells' distances to them."""
 
@@ -131,8 +142,10 @@ class Novelty:
     def fit(cls, points: np.ndarray) -> "Novelty":
         """Choose landmarks in every population."""
         rng = np.random.default_rng(0)
-        landmarks = np.unique(points[Strata(points, np.ones(len(points)), _LANDMARKS, rng).deal(0)[0]], axis=0)
-        distances = _gap(points[rng.permutation(len(points))[:10_000]], landmarks)
+        landmarks = np.unique(
+            points[StratifiedBatches(points, np.ones(len(points)), _LANDMARKS, rng).batch(0)[0]], axis=0
+        )
+        distances = _gap(points[survey(points, 10_000, rng)], landmarks)
         return cls(landmarks, np.quantile(distances, np.linspace(0, 1, 1001)))
 
     def __call__(self, points: np.ndarray) -> np.ndarray:

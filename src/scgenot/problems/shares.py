@@ -1,30 +1,19 @@
 """Each population's share of two samples, and whether the two differ."""
 
-from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from scgenot.core.legs import outliers
-from scgenot.core.mixture import partition, refine, survey
-from scgenot.core.options import Options
+from scgenot._records import record
+from scgenot.core.mixture import partition, refine
+from scgenot.core.subproblem import outliers
+from scgenot.core.subsample import survey
 from scgenot.pp.expression import Decoder
-
-Composition = Literal["auto", "estimate", "same"]
 
 # A difference is reported if it is beyond chance, changes the odds by half, and concerns a few percent of the cells.
 _CHANCE, _LEAST_ODDS, _LEAST_CHANGE = 0.02, 1.5, 0.03
-
-
-def estimates(composition: Any, options: dict[str, Any], tau: str) -> bool:
-    """Whether the fit is to use estimated shares. ``"auto"`` leaves them to a `tau` that is given, or any below 1."""
-    if composition not in ("auto", "estimate", "same"):
-        raise ValueError(f"composition must be 'auto', 'estimate' or 'same', not {composition!r}.")
-    if composition == "auto":
-        return tau not in options and options.get("preset") is None and Options.parse(options).balanced
-    return composition == "estimate"
 
 
 def choose_grouping(by: str | None, label_key: str | None) -> str:
@@ -36,10 +25,10 @@ def choose_grouping(by: str | None, label_key: str | None) -> str:
 
 def angle(shares: np.ndarray) -> np.ndarray:
     """Shares on the scale where a count among n cells has the variance 1 / 4n, whatever its size."""
-    return np.arcsin(np.sqrt(np.clip(shares, 0, 1)))
+    return np.asarray(np.arcsin(np.sqrt(np.clip(shares, 0, 1))))
 
 
-@dataclass(frozen=True)
+@record("shares")
 class Shares:
     """Two samples by the populations `names`: shares, standard errors of their :func:`angle`, and which differ."""
 

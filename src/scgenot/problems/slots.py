@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData, ImplicitModificationWarning
 
+from scgenot._checks import Seed, as_count, as_generator
 from scgenot._keys import COLUMNS, TABLES, Keys, storable_name
 
 
@@ -31,7 +32,14 @@ def storable(value: Any) -> Any:
     if isinstance(value, list | tuple | np.ndarray | pd.Index):
         array = np.array(value)
         return array.astype(object) if array.dtype.kind == "U" else array
-    return value
+    return float(value) if isinstance(value, float) else value
+
+
+def check_prediction(n_samples: int, key_added: str, rng: Seed) -> np.random.Generator:
+    """Refuse options of ``predict`` that cannot work, and return the generator."""
+    as_count(n_samples, "n_samples", least=2)
+    Keys(key_added)
+    return as_generator(rng)
 
 
 def write(key_added: str, *results: tuple[AnnData, Slots], replace: bool = True) -> None:

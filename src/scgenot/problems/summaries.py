@@ -1,6 +1,7 @@
 """From each cell's samples to its slots, a few cells at a time."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from scgenot.metrics.spread import cos_var, uncertainty
 from scgenot.problems.reference import Labeller
 from scgenot.problems.slots import Slots
 
+# Tens of megabytes of samples.
 _SAMPLES_AT_ONCE = 2**16
 
 
@@ -40,19 +42,20 @@ class Summary:
         rows: np.ndarray,
         draw: Callable[[np.ndarray], np.ndarray],
         n_samples: int,
-        variance: float,
+        variance: float | np.ndarray,
         labeller: Labeller | None,
         origin: np.ndarray | None = None,
     ) -> None:
         """Summarise the samples that `draw` gives for the cells `rows`. With `origin`, cos-var is of displacements."""
+        scale = np.broadcast_to(np.where(variance > 0, variance, 1.0), len(self.mean))
         for part in batches(rows, n_samples):
             samples = draw(part)
-            self.columns["uncertainty"][part] = uncertainty(samples, variance)
+            self.columns["uncertainty"][part] = uncertainty(samples, 1.0) / scale[part]
             self.columns["cos_var"][part] = cos_var(samples, origin=None if origin is None else origin[part])
             if labeller is not None:
                 self.probabilities[part], self.shares = labeller(samples), labeller.shares
 
-    def slots(self, empty: np.ndarray, record: dict) -> Slots:
+    def slots(self, empty: np.ndarray, record: dict[str, Any]) -> Slots:
         """The finished slots. A cell without counts is as unsure as no knowledge at all."""
         slots = Slots(self.mean, dict(self.columns), record=record | {"metrics": {}})
         if empty.any():

@@ -1,68 +1,226 @@
-"""The one-call tools."""
+"""The one-call tools. A test holds their signatures to the options that they pass on."""
 
-import inspect
-from typing import Any, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack
 
+import pandas as pd
 from anndata import AnnData
+from numpy.typing import ArrayLike
 
-from scgenot._checks import Seed, as_count, as_generator
-from scgenot._keys import Keys
-from scgenot.core.options import Options, check_names
+from scgenot._checks import Seed
+from scgenot._docs import documented
+from scgenot._records import among, field_names
+from scgenot.core.costs import Cost
+from scgenot.core.options import Options, SolverOptions, check_names
+from scgenot.pp.choose import Rep
+from scgenot.pp.genes import Genes
+from scgenot.problems.base import OneSpaceSetup, Problem
+from scgenot.problems.masses import Composition, estimates
+from scgenot.problems.masses.growth import GrowthGenes
+from scgenot.problems.perturbation.options import PerturbationSetup
 from scgenot.problems.perturbation.problem import PerturbationProblem
-from scgenot.problems.shares import estimates
+from scgenot.problems.slots import check_prediction
+from scgenot.problems.temporal.options import TemporalParams, TemporalSetup
+from scgenot.problems.temporal.prediction import journeys
 from scgenot.problems.temporal.problem import TemporalProblem
+from scgenot.problems.temporal.roots import Root
+from scgenot.problems.times import Time
+from scgenot.problems.translation.modalities import MuData
+from scgenot.problems.translation.options import TranslationParams, TranslationSetup
 from scgenot.problems.translation.problem import TranslationProblem
 
-_Problem = TypeVar("_Problem")
 
-
-def translate(source: Any, target: Any = None, *, rng: Seed = 0, **options: Any) -> TranslationProblem:
+@documented(sides=TranslationProblem, setup=TranslationSetup, solve=Problem.solve)
+def translate(
+    source: AnnData | MuData,
+    target: AnnData | Sequence[str] | None = None,
+    *,
+    source_rep: Rep = "auto",
+    target_rep: Rep = "auto",
+    shared_rep: str | None = "auto",
+    genes: Genes | None = None,
+    label_key: str | None = None,
+    pairs: ArrayLike | None = None,
+    match_labels: bool = False,
+    batch_key: str | list[str] | None = None,
+    n_comps: int = 30,
+    source_layer: str | None = None,
+    target_layer: str | None = None,
+    vae_epochs: int | None = None,
+    composition: Composition = "auto",
+    alpha: float | None = None,
+    epsilon: float | None = None,
+    tau_a: float | None = None,
+    tau_b: float | None = None,
+    cost: Cost | None = None,
+    n_samples: int = 30,
+    key_added: str = "genot",
+    rng: Seed = 0,
+    **solver: Unpack[SolverOptions],
+) -> TranslationProblem:
     """Place each cell of `source` among the cells of `target`, another assay of other cells.
 
-    Takes the options of :meth:`~scgenot.TranslationProblem.prepare`, such as ``genes`` and ``label_key``, of
-    :class:`scgenot.GENOT`, and of :meth:`~scgenot.TranslationProblem.predict`, which lists the slots that are written
-    into both objects. Returns the fitted problem.
+    Parameters
+    ----------
+    {sides}
+    {setup}
+    {n_samples}
+    {key_added}
+    {solve}
+
+    Returns
+    -------
+    The fitted problem. It writes into `source` ``.obsm["X_genot"]``, ``.obs["genot_uncertainty"]``,
+    ``["genot_cos_var"]``, ``["genot_growth"]``, ``["genot_novelty"]`` and ``.uns["genot"]``; with a `label_key` also
+    ``.obsm["genot_probabilities"]``, ``.obs["genot_label"]`` and ``["genot_confidence"]``; and ``["genot_empty"]`` if
+    some cells have no counts. The target gets its own coordinates in ``.obsm["X_genot"]``, and ``.uns["genot"]``.
+
+    Examples
+    --------
+    {translation}
+    >>> problem.diagnostics["verdict"]
+    'trusted'
     """
-    return _run(TranslationProblem(source, target), options, rng)
-
-
-def temporal(adata: AnnData, time_key: str, *, rng: Seed = 0, **options: Any) -> TemporalProblem:
-    """Find each cell's descendants at the next time point, and its growth.
-
-    Takes the options of :meth:`~scgenot.TemporalProblem.prepare`, such as ``label_key``, of :class:`scgenot.GENOT`, and
-    of :meth:`~scgenot.TemporalProblem.predict`, which lists the slots that are written. Returns the fitted problem.
-    """
-    return _run(TemporalProblem(adata), options | {"time_key": time_key}, rng)
-
-
-def perturb(
-    adata: AnnData, perturbation_key: str, control: Any, *, rng: Seed = 0, **options: Any
-) -> PerturbationProblem:
-    """Learn every perturbation, and predict the control cells' response to one, by default the strongest.
-
-    Takes the options of :meth:`~scgenot.PerturbationProblem.prepare`, such as ``dose_key``, of :class:`scgenot.GENOT`,
-    and of :meth:`~scgenot.PerturbationProblem.predict`, which lists the slots that are written. Returns the problem.
-    """
-    return _run(PerturbationProblem(adata), options | {"perturbation_key": perturbation_key, "control": control}, rng)
-
-
-def _run(problem: _Problem, options: dict[str, Any], rng: Seed) -> _Problem:
-    """Give each step its options, all of which are checked before any work starts."""
-    steps: Any = problem
-    names = {step: _keywords(getattr(steps, step)) for step in ("prepare", "solve", "predict")}
-    check_names(options, [*names["prepare"], *names["solve"], *names["predict"], *Options.names()])
-    given = {step: {name: options[name] for name in known if name in options} for step, known in names.items()}
-    solver = {name: options[name] for name in Options.names() if name in options}
-    Options.parse(solver)
-    estimates(options.get("composition", "auto"), solver, "")
-    Keys(options.get("key_added", "genot"))
-    as_count(options.get("n_samples", 2), "n_samples", least=2)
-    as_generator(rng)
-    steps.prepare(**given["prepare"])._check_prediction(given["predict"])
-    steps.solve(rng=rng, **given["solve"] | solver).predict(rng=rng, **given["predict"])
+    solving, setup = _solving(locals(), TranslationParams), among(TranslationSetup, locals())
+    problem = TranslationProblem(source, target)._prepare(setup)
+    problem.solve(**solving).predict(n_samples=n_samples, key_added=key_added, rng=rng)
     return problem
 
 
-def _keywords(method: Any) -> list[str]:
-    parameters = inspect.signature(method).parameters.values()
-    return [p.name for p in parameters if p.kind != p.VAR_KEYWORD and p.name not in ("adata", "rng")]
+@documented(cells=TemporalProblem, setup=TemporalSetup, space=OneSpaceSetup, solve=Problem.solve)
+def temporal(
+    adata: AnnData,
+    time_key: str,
+    *,
+    use_rep: Rep = "auto",
+    label_key: str | None = None,
+    growth_key: str | None = None,
+    growth_genes: GrowthGenes | None = "auto",
+    population_sizes: Mapping[Time, float] | None = None,
+    spatial_key: str | None = None,
+    lineage_key: str | None = None,
+    graph_key: str | None = None,
+    root: Root | None = None,
+    n_comps: int = 30,
+    layer: str | None = None,
+    vae_epochs: int | None = None,
+    composition: Composition = "auto",
+    alpha: float | None = None,
+    epsilon: float | None = None,
+    tau_a: float | None = None,
+    tau_b: float | None = None,
+    cost: Cost | None = None,
+    n_samples: int = 30,
+    key_added: str = "genot",
+    source: Time | None = None,
+    target: Time | None = None,
+    rng: Seed = 0,
+    **solver: Unpack[SolverOptions],
+) -> TemporalProblem:
+    """Find each cell's descendants at the next time point, and its growth.
+
+    Parameters
+    ----------
+    {cells}
+    {setup}
+    {space}
+    {n_samples}
+    {key_added}
+    {journey}
+    {solve}
+
+    Returns
+    -------
+    The fitted problem. It writes ``.obsm["X_genot"]``, ``.obs["genot_uncertainty"]``, ``["genot_cos_var"]``,
+    ``["genot_growth"]``, ``["genot_growth_rate"]``, ``["genot_fate_entropy"]``, ``["genot_novelty"]`` and
+    ``.uns["genot"]``; with a `label_key` also ``.obsm["genot_probabilities"]``, ``.obs["genot_label"]`` and
+    ``["genot_confidence"]``; with a prior from genes ``["genot_proliferation"]`` and ``["genot_apoptosis"]``; and
+    ``["genot_empty"]`` if some cells have no counts. Cells of the last time point get NaN and no label.
+
+    Examples
+    --------
+    {time_course}
+    >>> int(adata.obs["genot_growth"].count())
+    400
+    """
+    solving, setup = _solving(locals(), TemporalParams), among(TemporalSetup, locals())
+    problem = TemporalProblem(adata)._prepare(setup)
+    journeys(problem._state.timeline, adata, source, target, select=True)
+    problem.solve(**solving).predict(n_samples=n_samples, key_added=key_added, rng=rng, source=source, target=target)
+    return problem
+
+
+@documented(cells=PerturbationProblem, setup=PerturbationSetup, space=OneSpaceSetup, solve=Problem.solve)
+def perturb(
+    adata: AnnData,
+    perturbation_key: str,
+    control: str | float | Sequence[str | float],
+    *,
+    use_rep: Rep = "auto",
+    label_key: str | None = None,
+    dose_key: str | None = None,
+    group_key: str | None = None,
+    descriptors: pd.DataFrame | Mapping[str, ArrayLike] | None = None,
+    match_labels: bool = False,
+    n_comps: int = 30,
+    layer: str | None = None,
+    vae_epochs: int | None = None,
+    composition: Composition = "auto",
+    alpha: float | None = None,
+    epsilon: float | None = None,
+    tau_a: float | None = None,
+    tau_b: float | None = None,
+    cost: Cost | None = None,
+    n_samples: int = 30,
+    key_added: str = "genot",
+    perturbation: str | None = None,
+    dose: float | None = None,
+    rng: Seed = 0,
+    **solver: Unpack[SolverOptions],
+) -> PerturbationProblem:
+    """Learn every perturbation, and predict the control cells' response to one.
+
+    Parameters
+    ----------
+    {cells}
+    {setup}
+    {space}
+    {n_samples}
+    {key_added}
+    {treatment}
+    {solve}
+
+    Returns
+    -------
+    The fitted problem. It writes ``.obsm["X_genot"]``, ``.obs["genot_uncertainty"]``, ``["genot_cos_var"]``,
+    ``["genot_growth"]``, which is relative survival, ``["genot_novelty"]`` and ``.uns["genot"]``; with a `label_key`
+    also ``.obsm["genot_probabilities"]``, ``.obs["genot_label"]`` and ``["genot_confidence"]``; and
+    ``["genot_empty"]`` if some cells have no counts. Treated cells keep their own coordinates, and get NaN elsewhere.
+
+    Examples
+    --------
+    {screen}
+    >>> len(adata.uns["genot"]["effects"])
+    4
+    """
+    solving, setup = _solving(locals(), PerturbationSetup), among(PerturbationSetup, locals())
+    problem = PerturbationProblem(adata)._prepare(setup)
+    if perturbation is not None or dose is not None:
+        problem._treatment(perturbation, dose)
+    problem.solve(**solving)
+    problem.predict(n_samples=n_samples, key_added=key_added, rng=rng, perturbation=perturbation, dose=dose)
+    return problem
+
+
+def _solving(arguments: Mapping[str, Any], params: type) -> dict[str, Any]:
+    """The arguments of a tool that are for ``solve``. All are checked before any work starts.
+
+    What ``params`` only says of the data is passed over, so that all of it can be given back.
+    """
+    remarks = {*field_names(params), "problem", "version"}
+    solver = {name: value for name, value in arguments["solver"].items() if name not in remarks}
+    check_names(solver, [*(name for name in arguments if name != "solver"), *Options.names()])
+    solver |= {name: arguments[name] for name in Options.names() if name in arguments}
+    estimates(arguments["composition"], solver, "tau_a")
+    check_prediction(arguments["n_samples"], arguments["key_added"], arguments["rng"])
+    return solver | {"composition": arguments["composition"], "rng": arguments["rng"]}

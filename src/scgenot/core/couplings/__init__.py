@@ -1,1 +1,1 @@
-"""Discrete entropic plans, and the training pairs that are drawn from them. The only place that imports ott."""
+"""Discrete entropic plans, and the training pairs that are drawn from them."""

@@ -1,200 +1,218 @@
 """Training pairs: everything that the networks need from the couplings, in memory that is linear in the cells."""
 
-import json
 from collections.abc import Callable
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from scgenot._messages import progress
-from scgenot.core import legs as legs_module
+from scgenot._records import field_names
 from scgenot.core.checkpoint import Checkpoint
-from scgenot.core.couplings import potential as potential_module
-from scgenot.core.couplings.coupler import Block, Coupler
-from scgenot.core.couplings.sinkhorn import Plan
-from scgenot.core.legs import Leg, Side, with_context
+from scgenot.core.couplings import plans, scaled
+from scgenot.core.couplings.objective import Block
+from scgenot.core.couplings.sinkhorn import TOLERANCE, Plan
 from scgenot.core.neighbors import nearest
-from scgenot.core.options import Options
+from scgenot.core.options import PlanOptions
+from scgenot.core.subproblem import Side, Subproblem, held_out_rule, split, with_context
 
+# Partners kept for each source cell. Each stands for a slice of its law, so a fate of 3% is still drawn.
 _PARTNERS = 32
-_MOST_COUPLINGS = 16
-_MOST_ROWS = 2**18
-_STARVED = 64
+# Bounds on the work and on the rows that are kept, which many subproblems share.
+_MOST_COUPLINGS, _MOST_ROWS = 16, 2**18
+# A stall doubles an epsilon that was left to us this often; more would blur the plan beyond what was asked.
+_MOST_RETRIES = 2
 
 
 @dataclass(frozen=True)
-class Cells:
-    """Rows for a network: its input, each row's leg and prior mass, its rescaling, and whether it is held out."""
+class Rows:
+    """Cells for a network: its input, their subproblem and prior mass, their rescaling, and which are held out."""
 
     condition: np.ndarray
-    leg: np.ndarray
+    subproblem: np.ndarray
     mass: np.ndarray
     rescaling: np.ndarray
     held_out: np.ndarray
 
     @classmethod
-    def join(cls, parts: list["Cells"]) -> "Cells":
+    def join(cls, parts: list["Rows"]) -> "Rows":
         """One table of all the parts."""
-        return cls(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in vars(parts[0])})
+        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in field_names(cls)))
+
+
+class PlanStats(NamedTuple):
+    """What the solver saw in one coupling."""
+
+    subproblem: float
+    epsilon: float
+    cost_scale: float
+    error: float
+    iterations: float
+    partners: float
+    explained: float
+    mass: float
+    graph_pieces: float
+    n_source: float
+    n_target: float
+    source_share: float
+    target_share: float
+    n_starts: float = 0
+    n_orientations: float = 0
+    orientation_gap: float = 1
+    quadratic_cost: float = 0
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """What is kept of one plan: each source row's conditional `mean`, and its `partners` among the target rows."""
+
+    source: Rows
+    target: Rows
+    mean: np.ndarray
+    partners: np.ndarray
+    stats: PlanStats
+
+    def arrays(self) -> list[np.ndarray]:
+        """The coupling for a file."""
+        return [
+            self.mean,
+            self.partners,
+            np.array(self.stats),
+            *vars(self.source).values(),
+            *vars(self.target).values(),
+        ]
+
+    @classmethod
+    def of(cls, arrays: list[np.ndarray]) -> "Coupling":
+        """The coupling that gave these :meth:`arrays`."""
+        return cls(Rows(*arrays[3:8]), Rows(*arrays[8:]), arrays[0], arrays[1], PlanStats(*arrays[2]))
 
 
 @dataclass(frozen=True)
 class Pairs:
-    """Source rows with their conditional means, a way to draw their partners, and what the solver saw."""
+    """Source rows with their conditional means, and how to `draw` their partners, or pairs from a `fresh` coupling.
 
-    source: Cells
-    target: Cells
+    `held_out` are each subproblem's target cells that no plan saw.
+    """
+
+    source: Rows
+    target: Rows
     mean: np.ndarray
     draw: Callable[[np.ndarray, np.random.Generator], np.ndarray]
-    held_out: list[np.ndarray]
-    facts: list[dict[str, Any]]
-    couplers: list[Coupler]
+    fresh: Callable[[int, int, np.random.Generator], tuple[np.ndarray, np.ndarray]]
+    held_out: list[Side]
+    stats: list[PlanStats]
+    n_outliers: int
+    retries: int
 
 
-def couple(legs: list[Leg], options: Options, seed: int, checkpoint: Checkpoint) -> Pairs:
-    """Solve the couplings of every leg. Each has its own random stream, so finished ones can be skipped."""
-    parts: list[dict[str, Any]] = []
-    couplers: list[Coupler] = []
-    with progress(sum(_turns(leg, options, len(legs)) for leg in legs), "Matching cells") as bar:
-        for index, given in enumerate(legs):
-            # A new coupling at every step needs the coupler itself, which is not kept.
-            part = None if options.renew_every_step else checkpoint.load(f"leg-{index}")
-            if part is None:
-                part, coupler, learnt = _couple_leg(given, index, len(legs), options, seed, bar)
-                couplers += [coupler] * options.renew_every_step
-                if learnt is not None:
-                    facts = [json.loads(str(part["facts"]))[0] | {"coupling": "learnt potential"}]
-                    return Pairs(
-                        learnt[0], _joined([part], "target"), learnt[1], learnt[2], [part["held_out"]], facts, couplers
+def couple(given: list[Subproblem], options: PlanOptions, seed: int, checkpoint: Checkpoint) -> Pairs:
+    """Solve the couplings of every subproblem. Each has its own random stream, so finished ones can be skipped."""
+    parts = [split(one, np.random.default_rng([seed, index])) for index, one in enumerate(given)]
+    subproblems, is_held_out = [part[0] for part in parts], held_out_rule(given, seed)
+    share = float(np.median([scaled.spread_and_share(one)[1] for one in subproblems])) if options.alpha < 1 else None
+
+    def set_up(index: int, epsilon: float | None) -> plans.Plans:
+        rng, rows = np.random.default_rng([seed, index, 0]), max(352, _MOST_ROWS // len(given))
+        return plans.set_up(subproblems[index], replace(options, epsilon=epsilon), rng, rows, share)
+
+    # Costs may be large, so only the latest is kept, unless every training step needs one.
+    latest, kept = lru_cache(1)(set_up), cache(set_up)
+    first = latest(0, options.epsilon)
+    work = [(index, turn) for index, count in enumerate(_turns(given, options)) for turn in range(count)]
+    for retries in range(1 if options.epsilon else 1 + _MOST_RETRIES):
+        couplings, epsilon = [], first.objective.epsilon * 2**retries
+        with progress(len(work), "Matching cells") as bar:
+            for index, turn in work:
+                if (saved := checkpoint.load(name := f"coupling-{index}-{turn}-{retries}")) is None:
+                    own, rng = (
+                        latest(index, epsilon) if index or retries else first,
+                        np.random.default_rng([seed, index, 1, turn]),
                     )
-                checkpoint.save(f"leg-{index}", part)
-            parts.append(part)
-    target, starts = _joined(parts, "target"), np.cumsum([0] + [len(part["target.leg"]) for part in parts])
-    table = np.concatenate([part["partners"] + np.int32(start) for part, start in zip(parts, starts, strict=False)])
-    points = np.ascontiguousarray(target.condition[:, : legs[0].target.points.shape[1]])
-
-    def draw(rows: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-        return points[table[rows, generator.integers(_PARTNERS, size=len(rows))]]
-
-    facts = [fact for part in parts for fact in json.loads(str(part["facts"]))]
-    mean, held_out = np.concatenate([part["mean"] for part in parts]), [part["held_out"] for part in parts]
-    return Pairs(_joined(parts, "source"), target, mean, draw, held_out, facts, couplers)
-
-
-def _couple_leg(
-    given: Leg, index: int, n_legs: int, options: Options, seed: int, bar: Any
-) -> tuple[dict, Coupler, Any]:
-    """One leg's pairs as named arrays, its coupler, and the pairs of a learnt potential if that replaces them."""
-    rng = np.random.default_rng([seed, index])
-    leg, held_out, dropped = legs_module.prepare(given, rng)
-    coupler = Coupler(leg, options, rng, max(352, _MOST_ROWS // n_legs))
-    blocks, facts, learnt, n_targets = [], [], None, 0
-    for turn in range(_turns(given, options, n_legs)):
-        block, plan = coupler.solve(turn)
-        points = leg.target.points[block.columns]
-        arrays = {
-            "mean": plan.conditional @ points,
-            "partners": n_targets + draw_columns(plan.conditional, _PARTNERS, rng),
-        }
-        sides = {
-            "source": (leg.source, block.rows, block.a, plan.a),
-            "target": (leg.target, block.columns, block.b, plan.b),
-        }
-        for name, side in sides.items():
-            arrays |= {f"{name}.{field}": values for field, values in vars(_cells(leg, index, *side, seed)).items()}
-        blocks.append(arrays)
-        facts.append(_facts(coupler, block, plan, points, arrays["mean"]) | {"outliers": dropped * (turn == 0)})
-        n_targets += len(points)
-        bar.update()
-        if (
-            turn == 0
-            and n_legs == 1
-            and _starved(coupler, facts[0])
-            and (learnt := _from_potential(coupler, seed, rng))
-        ):
+                    checkpoint.save(name, saved := _solve(own, index, turn, is_held_out, rng).arrays())
+                couplings.append(Coupling.of(saved))
+                bar.update()
+        if (worst := max((one.stats for one in couplings), key=lambda stats: stats.error)).error <= TOLERANCE:
             break
-    part = {name: np.concatenate([arrays[name] for arrays in blocks]) for name in blocks[0]}
-    return part | {"held_out": held_out.points, "facts": np.array(json.dumps(facts, default=float))}, coupler, learnt
+    plans.require_usable(worst.error, given[int(worst.subproblem)].name, epsilon, options)
+    source, target = Rows.join([one.source for one in couplings]), Rows.join([one.target for one in couplings])
+    starts = np.cumsum([0] + [len(one.target.mass) for one in couplings], dtype=np.int32)
+    table = np.concatenate([one.partners + start for one, start in zip(couplings, starts, strict=False)])
+    points = np.ascontiguousarray(target.condition[:, : given[0].target.points.shape[1]])
 
+    def draw(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return np.asarray(points[table[rows, rng.integers(_PARTNERS, size=len(rows))]])
 
-def _joined(parts: list[dict[str, Any]], side: str) -> Cells:
-    return Cells.join(
-        [Cells(**{field.name: part[f"{side}.{field.name}"] for field in fields(Cells)}) for part in parts]
+    def fresh(n: int, k: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        own = subproblems[index := int(rng.integers(len(given)))]
+        block, plan = kept(index, epsilon).solve(int(rng.integers(2**30)))
+        rows = rng.choice(len(plan.a), n, p=plan.a)
+        columns = block.columns[draw_columns(plan.conditional[rows], k, rng).ravel()]
+        return np.repeat(with_context(own.source.points[block.rows[rows]], own.context), k, axis=0), own.target.points[
+            columns
+        ]
+
+    mean, stats = np.concatenate([one.mean for one in couplings]), [one.stats for one in couplings]
+    return Pairs(
+        source, target, mean, draw, fresh, [part[1] for part in parts], stats, sum(part[2] for part in parts), retries
     )
 
 
 def draw_columns(conditional: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
     """`k` columns for each row, one from each of `k` equally likely slices of the row's law."""
-    cumulative = np.cumsum(conditional, axis=1)
-    levels = ((np.arange(k) + rng.random((len(conditional), 1))) / k * cumulative[:, -1:]).astype(cumulative.dtype)
-    found = np.stack([row.searchsorted(level) for row, level in zip(cumulative, levels, strict=True)])
-    return np.minimum(found, conditional.shape[1] - 1).astype(np.int32)
+    levels = ((np.arange(k) + rng.random((len(conditional), 1))) / k).astype(conditional.dtype)
+    sums = (row.cumsum() for row in conditional)
+    found = np.stack([own.searchsorted(level * own[-1]) for own, level in zip(sums, levels, strict=True)])
+    return np.asarray(np.minimum(found, conditional.shape[1] - 1).astype(np.int32))
 
 
-def _turns(leg: Leg, options: Options, n_legs: int) -> int:
-    """Enough couplings to cover both sides, within a budget that many legs share."""
-    needed = -(-max(len(leg.source), len(leg.target)) // options.batch_size)
-    budget = max(1, min(_MOST_COUPLINGS, 2 * _MOST_COUPLINGS // n_legs)) * max(1, 4096 // options.batch_size)
-    return options.n_couplings or min(needed, budget)
+def _turns(subproblems: list[Subproblem], options: PlanOptions) -> list[int]:
+    """For each subproblem, enough couplings to cover both sides, within a budget that they share."""
+    needed = [-(-max(len(one.source), len(one.target)) // options.batch_size) for one in subproblems]
+    budget = max(1, min(_MOST_COUPLINGS, 2 * _MOST_COUPLINGS // len(needed))) * max(1, 4096 // options.batch_size)
+    most = options.n_couplings or min(max(needed), budget)
+    return [most if count == max(needed) else min(count, most) for count in needed]
 
 
-def _cells(leg: Leg, index: int, side: Side, rows: np.ndarray, prior: np.ndarray, mass: np.ndarray, seed: int) -> Cells:
-    # One seed for all legs: a cell that several of them share is held out of all or of none.
-    order = np.random.default_rng(seed).permutation(len(side))
-    held_out = order[rows] < (len(side) // 10 if len(side) >= 50 else 0)
-    masses = side.masses[rows]
-    condition = with_context(side.points[rows], leg.context)
-    rescaling = masses * mass / prior
-    if leg.pooled_growth and rescaling.std() > 0.01:
-        rescaling = rescaling[nearest(condition, condition, 1 + len(rows) // 40)[0]].mean(axis=1)
-        rescaling /= prior @ rescaling
-    return Cells(condition, np.full(len(rows), index), prior / masses, rescaling, held_out)
+def _solve(
+    own: plans.Plans, index: int, turn: int, is_held_out: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator
+) -> Coupling:
+    (block, plan), subproblem = own.solve(turn), own.objective.subproblem
+
+    def rows_of(side: Side, rows: np.ndarray, prior: np.ndarray, mass: np.ndarray, tau: float) -> Rows:
+        masses, condition = side.masses[rows], with_context(side.points[rows], subproblem.context)
+        rescaling = masses * mass / prior
+        if subproblem.pooled_growth and tau < 1:
+            rescaling = rescaling[nearest(condition, condition, 1 + len(rows) // 40)[0]].mean(axis=1)
+            rescaling /= prior @ rescaling
+        return Rows(condition, np.full(len(rows), index), prior / masses, rescaling, is_held_out(side.points[rows]))
+
+    source = rows_of(subproblem.source, block.rows, block.a, plan.a, own.objective.options.tau_a)
+    target = rows_of(subproblem.target, block.columns, block.b, plan.b, own.objective.options.tau_b)
+    points = subproblem.target.points[block.columns]
+    mean = plan.conditional @ points
+    stats = _stats(own, index, block, plan, points, mean)
+    return Coupling(source, target, mean, draw_columns(plan.conditional, _PARTNERS, rng), stats)
 
 
-def _facts(coupler: Coupler, block: Block, plan: Plan, points: np.ndarray, mean: np.ndarray) -> dict[str, Any]:
-    centre = plan.b @ points
+def _stats(own: plans.Plans, index: int, block: Block, plan: Plan, points: np.ndarray, mean: np.ndarray) -> PlanStats:
+    objective, found, centre = own.objective, own.orientation, plan.b @ points
     total = plan.b @ ((points - centre) ** 2).sum(axis=1)
-    return coupler.facts | {
-        "coupling": "discrete",
-        "leg": coupler.leg.name,
-        "epsilon": coupler.epsilon,
-        "cost_scale": coupler.across.scale if coupler.across else 1.0,
-        "error": plan.error,
-        "iterations": plan.iterations,
-        "partners": float(np.exp(plan.a @ plan.entropy)),
-        "n_source": len(block.rows),
-        "n_target": len(block.columns),
-        "explained": float(plan.a @ ((mean - centre) ** 2).sum(axis=1) / total) if total > 0 else 1.0,
-        "source_share": float(1 / (plan.a**2 / block.a).sum()),
-        "target_share": float(1 / (plan.b**2 / block.b).sum()),
-        "mass": coupler.mass(block, plan) if coupler.options.alpha == 0 else 1.0,
-    }
-
-
-def _starved(coupler: Coupler, facts: dict[str, Any]) -> bool:
-    """Whether the plan has run out of partners, in a problem to which a learnt potential applies."""
-    leg, options = coupler.leg, coupler.options
-    plain = options.alpha == 0 and options.balanced and options.cost == "sq_euclidean"
-    for side in (leg.source, leg.target):
-        plain &= side.weights is None and side.labels is None and side.features is side.points
-        plain &= len(side) >= potential_module.LEAST_CELLS
-    return options.potential and plain and facts["partners"] < _STARVED
-
-
-def _from_potential(coupler: Coupler, seed: int, rng: np.random.Generator) -> tuple[Cells, np.ndarray, Callable] | None:
-    leg = coupler.leg
-    assert coupler.across is not None
-    centre = leg.target.points.mean(axis=0)
-    x = leg.source.points - leg.source.points.mean(axis=0)
-    potential = potential_module.learn(x, leg.target.points - centre, coupler.epsilon * coupler.across.scale, rng)
-    if potential is None:
-        return None
-    rows = rng.permutation(len(x))[:_MOST_ROWS]
-    x, uniform = x[rows], np.full(len(rows), 1 / len(rows))
-    logits = potential.source_logits(x)
-
-    def draw(chosen: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-        return centre + potential.draw(x[chosen], logits[chosen], generator)
-
-    return _cells(leg, 0, leg.source, rows, uniform, uniform, seed), centre + potential.mean(x), draw
+    costs = [objective.linear, *(factors.cost for factors in objective.factors)]
+    return PlanStats(
+        index,
+        objective.epsilon,
+        objective.linear.scale if objective.linear else 1.0,
+        plan.error,
+        plan.iterations,
+        np.exp(plan.a @ plan.entropy),
+        plan.a @ ((mean - centre) ** 2).sum(axis=1) / total if total > 0 else 1.0,
+        objective.mass(block, plan),
+        max(cost.n_pieces for cost in costs if cost),
+        len(block.rows),
+        len(block.columns),
+        1 / (plan.a**2 / block.a).sum(),
+        1 / (plan.b**2 / block.b).sum(),
+        *(() if found is None else (found.n_starts, found.n_found, found.gap, found.moments.objective)),
+    )

@@ -8,18 +8,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scgenot.core.couplings.ground import Ground
+from scgenot.core.couplings.scaled import ScaledCost
 from scgenot.core.couplings.sinkhorn import Plan
 
+# Exact for the coordinates that single cells are given, and cheap beside a plan.
 _RANK = 128
 
 
 class Factors:
     """Nyström features of a cost, exact for squared distances and inner products in up to 126 dimensions."""
 
-    def __init__(self, ground: Ground, anchors: np.ndarray, weights: np.ndarray) -> None:
-        self.ground, self.anchors = ground, anchors
-        matrix = ground(anchors, anchors).astype(np.float64)
+    def __init__(self, cost: ScaledCost, anchors: np.ndarray, weights: np.ndarray) -> None:
+        self.cost, self.anchors = cost, anchors
+        matrix = cost(anchors, anchors).astype(np.float64)
         root = np.sqrt(weights)
         values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 * np.outer(root, root))
         order = np.argsort(-np.abs(values))[:_RANK]
@@ -35,12 +36,12 @@ class Factors:
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """The features of these cells."""
-        return (self.ground(rows, self.anchors) @ self.projection).astype(np.float32)
+        return np.asarray((self.cost(rows, self.anchors) @ self.projection).astype(np.float32))
 
     def principal(self, features: np.ndarray, k: int) -> np.ndarray:
         """The first `k` principal coordinates of features, with total variance 1."""
         coordinates = (features - self.centre) @ self.axes[:, :k]
-        return coordinates / np.sqrt(coordinates.var(axis=0).sum() or 1.0)
+        return np.asarray(coordinates / np.sqrt(coordinates.var(axis=0).sum() or 1.0))
 
 
 @dataclass(frozen=True)
@@ -80,11 +81,3 @@ class Moments:
         """The cosine between two plans' cross-covariances: 1 for the same orientation."""
         first, second = self.covariance, other.covariance
         return float((first * second).sum() / max(np.linalg.norm(first) * np.linalg.norm(second), 1e-30))
-
-
-def orientation(start: int, k: int, rng: np.random.Generator) -> np.ndarray:
-    """How start number `start` lays one side's principal axes on the other's: every mirror image, then rotations."""
-    if start < 2 ** min(k, 3) or k == 1:
-        return np.diag([1.0 - 2 * (start >> axis & 1) for axis in range(k)])
-    rotation, triangle = np.linalg.qr(rng.standard_normal((k, k)))
-    return rotation * np.sign(np.diag(triangle))

@@ -1,18 +1,21 @@
-"""Sinkhorn's algorithm: ott-jax's fast kernel steps, kept stable by absorbing the scalings into the kernel."""
+"""Sinkhorn's algorithm: matrix products with a kernel, into which the potentials are absorbed before they overflow.
+
+It needs no compilation, and converges where ott-jax's does not; ``benchmarks/libraries.py`` compares the two.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+#: The share of the mass that a converged plan may misplace: far below the noise of sampling a few thousand cells.
 TOLERANCE = 2e-3
-# Matrices are padded to these sides, so that problems of a similar size share one compilation.
-_SIDES = (176, 352, 704, 1408, 2816, 4096)
+# Steps between two looks at whether the error still falls.
 _ROUND = 100
-_PADDING = 1e-18
-_LEAST_LOG_WEIGHT = -18.0
+# Entries of the kernel stay above e⁻⁴⁰, since subnormal numbers are slow. Potentials may move by 10 before that shows.
+_FLOOR, _REACH = -40.0, 10.0
+# Over-relaxation: at 2 it diverges. It is lowered whenever a round gains nothing.
+_RELAXATION = 1.7
 
 
 @dataclass(frozen=True)
@@ -33,12 +36,12 @@ class Plan:
     @cached_property
     def b(self) -> np.ndarray:
         """The mass that each target cell receives."""
-        return (self.a.astype(np.float32) @ self.conditional).astype(np.float64)
+        return np.asarray((self.a.astype(np.float32) @ self.conditional).astype(np.float64))
 
     @property
     def matrix(self) -> np.ndarray:
         """The joint law."""
-        return self.a[:, None] * self.conditional
+        return np.asarray(self.a[:, None] * self.conditional)
 
 
 def solve(
@@ -52,50 +55,102 @@ def solve(
     potential: np.ndarray | None = None,
     max_iterations: int = 2000,
     tolerance: float = TOLERANCE,
-    relaxation: float = 1.7,
 ) -> Plan:
     """Solve one entropic problem, whose entropy is relative to the product of `a` and `b`.
 
     Without a `potential` to start from, epsilon is lowered in stages: mass crosses between distant clusters only
     slowly once it is small. The plan's `error` is the L1 error of its marginals.
     """
-    n, m = cost.shape
-    padded = _aligned_zeros(_side(n), _side(m))
-    padded[:n, :m] = cost
-    on_device = jax.device_put(padded)
-    log_a, log_b = _pad_log(a, len(padded)), _pad_log(b, padded.shape[1])
-    g = np.zeros(padded.shape[1], np.float32)
-    stages = [epsilon]
+    a, b = (np.maximum(weights / weights.sum(), 1e-12) for weights in (a, b))
+    kernel, stages, total, relaxation = np.empty(cost.shape, np.float32), [epsilon], 0, _RELAXATION
     if potential is None:
-        spread = float(cost[:: max(1, n // 64)].std())
+        some = cost[:: max(1, len(cost) // 64)]
+        potential, spread = np.zeros(len(b)), float((some - some.mean(axis=1, keepdims=True)).std())
         while stages[0] * 4 < spread / 2:
             stages.insert(0, stages[0] * 4)
-    else:
-        g[:m] = potential
-    total = 0
     for stage in stages:
         # The penalty on the marginals stays as it is, so tau follows epsilon.
         taus = [tau / (tau + (1 - tau) * stage / epsilon) for tau in (tau_a, tau_b)]
         goal, limit = (tolerance, max_iterations) if stage == epsilon else (2 * tolerance, min(max_iterations, _ROUND))
         error, done = np.inf, 0
         while error > goal and done < limit:
-            settings = np.array([stage, *taus, goal, relaxation, min(_ROUND, limit - done)], np.float32)
-            before = g
-            g, reached, steps = jax.device_get(_round(on_device, log_a, log_b, g, np.array([n, m]), settings))
+            start, top = potential / stage, _fill(kernel, cost, potential, stage)
+            end, reached, steps = _iterate(kernel, top, start, a, b, taus, goal, relaxation, min(_ROUND, limit - done))
             if min(taus) == 1 and steps == _ROUND and reached > max(goal, 0.7 * error):
-                g = _leap(on_device, a, log_b, g, g - before, (n, m), stage)
-            if not reached < error:
+                end = start = _leap(kernel, cost, a, b, end, end - start, stage)
+                top = _fill(kernel, cost, end * stage, stage)
+            if steps == _ROUND and not reached < error:
                 relaxation = (1 + relaxation) / 2
-            error, done = float(np.nan_to_num(reached, nan=2.0)), done + int(steps)
+            potential, error, done = end * stage, reached, done + steps
         total += done
-    rows, entropy, soft_min = jax.device_get(_conditional(on_device, log_b, g, np.array([n, m]), np.float32(epsilon)))
-    log_mass = np.log(a) + (tau_a - 1) * soft_min[:n].astype(np.float64)
-    mass = np.exp(log_mass - log_mass.max())
-    return Plan(rows[:n, :m], mass / mass.sum(), g[:m], entropy[:n], error, total)
+    if np.abs(end - start).max() > _REACH:
+        start, top = end, _fill(kernel, cost, potential, epsilon)
+    scaling = (b * np.exp(end - start)).astype(np.float32)
+    sums = kernel @ scaling
+    kernel *= scaling
+    kernel /= sums[:, None]
+    soft_min, row_cost = -top - np.log(sums), np.einsum("ij,ij->i", kernel, cost)
+    entropy = np.maximum(row_cost / epsilon - soft_min - kernel @ (end + np.log(b)).astype(np.float32), 0)
+    return Plan(kernel, _normalised(np.log(a) + (tau_a - 1) * soft_min), potential, entropy, error, total)
+
+
+def _fill(kernel: np.ndarray, cost: np.ndarray, potential: np.ndarray, epsilon: float) -> np.ndarray:
+    """Write exp((potential - cost) / epsilon), each row over its largest entry. Returns the logarithms of those."""
+    # A few rows at a time stay in the processor's cache for all five passes.
+    step, top, shift = max(1, 2**16 // cost.shape[1]), np.empty(len(cost)), potential.astype(np.float32)
+    for rows in (slice(start, start + step) for start in range(0, len(cost), step)):
+        part = np.subtract(shift, cost[rows], out=kernel[rows])
+        top[rows] = largest = part.max(axis=1)
+        part -= largest[:, None]
+        part *= np.float32(1 / epsilon)
+        np.exp(np.maximum(part, np.float32(_FLOOR), out=part), out=part)
+    return top / epsilon
+
+
+def _iterate(
+    kernel: np.ndarray,
+    top: np.ndarray,
+    start: np.ndarray,
+    a: np.ndarray,
+    b: np.ndarray,
+    taus: list[float],
+    goal: float,
+    relaxation: float,
+    limit: int,
+) -> tuple[np.ndarray, float, int]:
+    """Update both potentials, in units of epsilon, until they converge or the kernel of `start` no longer serves."""
+    g, f, log_a, log_b = start, None, np.log(a), np.log(b)
+    for step in range(1, limit + 1):
+        weight = relaxation if step > 2 else 1.0
+        soft_min = -top - np.log(kernel @ _normalised(log_b + g - start).astype(np.float32))
+        f, row_error = _update(f, soft_min, log_a, taus[0], weight)
+        soft_min = start - np.log(_normalised(log_a + f + top).astype(np.float32) @ kernel)
+        g, error = _update(g, soft_min, log_b, taus[1], weight)
+        if max(error, row_error) <= goal or np.abs(g - start).max() > _REACH:
+            break
+    return g, max(error, row_error), step
+
+
+def _update(
+    old: np.ndarray | None, soft_min: np.ndarray, log_prior: np.ndarray, tau: float, weight: float
+) -> tuple[np.ndarray, float]:
+    """The new potential, and the L1 error of the marginal that it corrects. A constant changes only the total mass."""
+    if old is None:
+        return tau * soft_min, 0.0
+    mass, change = _normalised(log_prior + (tau - 1) * soft_min), tau * soft_min - old
+    change -= mass @ change
+    error = float(mass @ np.abs(np.expm1(np.minimum(-change / tau, 20))))
+    # Overshooting a large step diverges, so only a step's small part is amplified.
+    return old + change + (weight - 1) * np.minimum(np.maximum(change, -0.5), 0.5), error
+
+
+def _normalised(log_mass: np.ndarray) -> np.ndarray:
+    mass = np.exp(np.maximum(log_mass - log_mass.max(), _FLOOR))
+    return np.asarray(mass / mass.sum())
 
 
 def _leap(
-    cost: jax.Array, a: np.ndarray, log_b: np.ndarray, g: np.ndarray, drift: np.ndarray, shape: tuple, epsilon: float
+    kernel: np.ndarray, cost: np.ndarray, a: np.ndarray, b: np.ndarray, g: np.ndarray, drift: np.ndarray, epsilon: float
 ) -> np.ndarray:
     """Go on along the `drift` of a stalled round for as long as that helps.
 
@@ -103,100 +158,10 @@ def _leap(
     """
 
     def helps(length: float) -> bool:
-        rows = _conditional(cost, log_b, g + np.float32(length) * drift, np.array(shape), np.float32(epsilon))[0]
-        return bool(drift @ (np.exp(log_b) - (a / a.sum()).astype(np.float32) @ np.asarray(rows)[: len(a)]) > 0)
+        _fill(kernel, cost, (g + length * drift) * epsilon, epsilon)
+        return bool(drift @ (b - b * ((a / (kernel @ b.astype(np.float32))).astype(np.float32) @ kernel)) > 0)
 
     length = 0.0
     while length < 1e4 and helps(2 * length + 1):
         length = 2 * length + 1
-    return g + np.float32(length) * drift
-
-
-def _side(n: int) -> int:
-    return next((side for side in _SIDES if side >= n), -(-n // 1024) * 1024)
-
-
-def _aligned_zeros(n: int, m: int) -> np.ndarray:
-    """A matrix that JAX can use on a CPU without copying it."""
-    buffer = np.zeros(n * m + 16, np.float32)
-    start = -buffer.ctypes.data % 64 // 4
-    return buffer[start : start + n * m].reshape(n, m)
-
-
-def _pad_log(weights: np.ndarray, size: int) -> np.ndarray:
-    floored = np.maximum(weights / weights.sum(), 1e-12)
-    return np.log(np.pad(floored, (0, size - len(weights)), constant_values=_PADDING)).astype(np.float32)
-
-
-def _marginal(log_prior: jax.Array, soft_min: jax.Array, tau: jax.Array, real: jax.Array) -> jax.Array:
-    """The logarithm of the marginal that an update with `tau` leaves, with mass 1 and no entry too small to scale."""
-    log_mass = jnp.where(real, log_prior + (tau - 1) * soft_min, -jnp.inf)
-    floor = jnp.where(real, log_prior + _LEAST_LOG_WEIGHT, log_prior)
-    return jnp.maximum(log_mass - jax.nn.logsumexp(log_mass), floor)
-
-
-@jax.jit
-def _round(
-    cost: jax.Array, log_a: jax.Array, log_b: jax.Array, g: jax.Array, shape: jax.Array, settings: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """One update of each potential in the log domain, then kernel steps until they converge or near overflow."""
-    # ott takes seconds to import, and prediction does not need it.
-    from scgenot.core.couplings.geometry import ScaledKernel
-
-    epsilon, tau_a, tau_b, tolerance, relaxation, limit = settings
-    real_a, real_b = jnp.arange(len(log_a)) < shape[0], jnp.arange(len(log_b)) < shape[1]
-    # The potentials of padding are masked, or a padded column's cost of 0 would attract every row.
-    row_min = -jax.nn.logsumexp(jnp.where(real_b, g / epsilon + log_b, -jnp.inf) - cost / epsilon, axis=1)
-    log_p = _marginal(log_a, row_min, tau_a, real_a)
-    logits = jnp.where(real_a, row_min + log_p, -jnp.inf)[:, None] - cost / epsilon
-    top = logits.max(axis=0)
-    kernel = jnp.exp(logits - top)
-    column_sum = jnp.ones(len(log_a)) @ kernel
-    column_min = -top - jnp.log(column_sum)
-    log_q = _marginal(log_b, column_min, tau_b, real_b)
-    p, q = jnp.exp(log_p), jnp.exp(log_q)
-    geometry = ScaledKernel(kernel, q / column_sum, jnp.where(real_a, 0, p))
-
-    def unfinished(carry: tuple) -> jax.Array:
-        _, v, error, steps = carry
-        return (error > tolerance) & (steps < limit) & (jnp.abs(jnp.where(real_b, jnp.log(v), 0)).max() < 12)
-
-    def step(carry: tuple) -> tuple:
-        u, v, _, steps = carry
-        weight = jnp.where(steps < 2, 1.0, relaxation)
-        new_v = _relax(v, geometry.update_scaling(u, q, axis=0) ** tau_b, weight)
-        new_u = _relax(u, geometry.update_scaling(new_v, p, axis=1) ** tau_a, weight)
-        error = jnp.maximum(_change(p, u, new_u, tau_a, weight), _change(q, v, new_v, tau_b, weight))
-        return new_u, new_v, error, steps + 1
-
-    start = (jnp.ones_like(p), jnp.ones_like(q), jnp.float32(jnp.inf), jnp.int32(0))
-    with jax.default_matmul_precision("highest"):
-        _, v, error, steps = jax.lax.while_loop(unfinished, step, start)
-    g = column_min + log_q - log_b + jnp.nan_to_num(jnp.log(v), posinf=0, neginf=0)
-    g = jnp.where(real_b, g, 0)
-    return epsilon * (g - q @ g), error, steps
-
-
-def _change(mass: jax.Array, old: jax.Array, new: jax.Array, tau: jax.Array, weight: jax.Array) -> jax.Array:
-    """The L1 error of the marginal that a relaxed update corrected. A common factor only changes the total mass."""
-    step = jnp.log(new / old) / (weight * tau)
-    return mass @ jnp.abs(jnp.expm1(jnp.minimum(mass @ step - step, 20)))
-
-
-def _relax(old: jax.Array, new: jax.Array, weight: jax.Array) -> jax.Array:
-    """Over-relax an update. Overshooting a large step diverges, so only a step's small part is amplified."""
-    return new * jnp.clip(new / old, 0.6, 1 / 0.6) ** (weight - 1)
-
-
-@jax.jit
-def _conditional(
-    cost: jax.Array, log_b: jax.Array, g: jax.Array, shape: jax.Array, epsilon: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Each row's law, entropy and soft minimum."""
-    logits = jnp.where(jnp.arange(len(g)) < shape[1], g / epsilon + log_b, -1e30) - cost / epsilon
-    top = logits.max(axis=1, keepdims=True)
-    # Dropping what is negligible keeps subnormal numbers, which are slow, out of later products.
-    rows = jnp.where(logits - top > -30, jnp.exp(logits - top), 0)
-    total = rows @ jnp.ones(len(g))
-    entropy = jnp.log(total) - (rows * (logits - top)).sum(axis=1) / total
-    return rows / total[:, None], entropy, -top[:, 0] - jnp.log(total)
+    return np.asarray(g + length * drift)

@@ -1,20 +1,20 @@
 """Who got what: the conditions, doses and groups of a screen."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from scgenot._labels import as_labels, label_text
+from scgenot._labels import as_labels, as_list, codes_among, label_text
 from scgenot._messages import examples, logger, not_found, warn
+from scgenot._records import record
 from scgenot.problems.reference import LEAST_CELLS, check_sizes, column
 
 CONTROL, UNUSED = -1, -2
 
 
-@dataclass(frozen=True)
+@record("design")
 class Design:
     """Condition k is the perturbation ``names[k]`` at ``doses[k]``, which is NaN if the perturbation has none."""
 
@@ -27,10 +27,10 @@ class Design:
     groups: np.ndarray
 
     @classmethod
-    def fit(cls, adata: AnnData, key: str, control: Any, dose_key: str | None, group_key: str | None) -> "Design":
+    def fit(cls, adata: AnnData, key: str, control: object, dose_key: str | None, group_key: str | None) -> "Design":
         """Find the conditions that have enough cells."""
         labels = as_labels(column(adata, key, "perturbation_key"))
-        controls = [label_text(name) for name in (control if pd.api.types.is_list_like(control) else [control])]
+        controls = list(map(label_text, as_list(control)))
         for name in controls or [""]:
             if name not in labels.categories:
                 raise not_found("The control", name, f"obs[{key!r}]", labels.categories)
@@ -81,12 +81,12 @@ class Design:
         found = known.get_indexer(pd.MultiIndex.from_arrays([table["name"], table["dose"].fillna(-1)]))
         return np.where(table["control"], CONTROL, np.where(found < 0, UNUSED, found))
 
-    def among(self, adata: AnnData, perturbations: Any) -> "Design":
+    def among(self, adata: AnnData, perturbations: object) -> "Design":
         """The design of other cells of the same screen, with only these perturbations unless that is `None`."""
         found = Design.fit(adata, self.perturbation_key, self.control.tolist(), self.dose_key, None)
         if perturbations is None:
             return found
-        wanted = [label_text(name) for name in ([perturbations] if np.isscalar(perturbations) else perturbations)]
+        wanted = list(map(label_text, as_list(perturbations)))
         for name in wanted:
             if name not in found.names:
                 raise not_found("The perturbation", name, "these cells", found.perturbations)
@@ -100,14 +100,13 @@ class Design:
         table = self._table(adata, strict=False)
         if not table["control"].any() and table["treated"].any():
             logger.info("No cell is a control, so all are treated as if they were.")
-        return table["treated"].to_numpy() & table["control"].any()
+        return np.asarray(table["treated"].to_numpy() & table["control"].any())
 
     def group_codes(self, adata: AnnData) -> np.ndarray:
         """Each cell's group; -1 if the fit does not know it."""
         if self.group_key is None or self.group_key not in adata.obs:
             return np.full(adata.n_obs, 0 if self.group_key is None else -1)
-        found = as_labels(adata.obs[self.group_key])
-        return np.append(pd.Index(self.groups.astype(object)).get_indexer(found.categories), -1)[found.codes]
+        return codes_among(adata.obs[self.group_key], self.groups)
 
     def _table(self, adata: AnnData, *, strict: bool = True) -> pd.DataFrame:
         """Each cell's name and dose, and whether it is a control or treated. A dose of 0 is a control."""

@@ -4,25 +4,28 @@ The networks are conditioned on signatures, not on names. So similar perturbatio
 a signature of zero, and doses, combinations and unseen perturbations are sums of known signatures.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from scgenot._records import record
 from scgenot.core.costs import sq_euclidean
-from scgenot.core.strata import cluster
+from scgenot.core.subsample import cluster, survey
 from scgenot.problems.perturbation.design import CONTROL, Design
 from scgenot.problems.reference import LEAST_CELLS
 
 #: The logarithm of the Bayes factor above which a condition counts as having an effect.
 DETECTED = 5.0
+# About one for each cell type; each adds a feature, and so noise.
 _CLUSTERS = 16
+# Screens have a few dozen independent responses at most, and each widens the networks' input.
 _CONTEXT = 24
+# Over a thousand cells a cluster.
 _SURVEYED = 20_000
+# Squared standard scores, from what can just be told from noise to the strongest stimuli.
 _SIZES = np.geomspace(3, 3e5, 16)
 
 
-@dataclass(frozen=True)
+@record("effects")
 class Effects:
     """Signatures, in coordinates where one cell's features have unit covariance.
 
@@ -90,14 +93,14 @@ def _features(x: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, np.ndarra
     The memberships see what a mean does not, such as two populations that move in opposite directions.
     """
     rng = np.random.default_rng(0)
-    survey = x[rng.permutation(len(x))[:_SURVEYED]]
-    centres, labels = cluster(survey, int(np.clip(len(x) // 50, 1, _CLUSTERS)), rng)
+    some = x[survey(x, _SURVEYED, rng)]
+    centres, labels = cluster(some, int(np.clip(len(x) // 50, 1, _CLUSTERS)), rng)
     # A cluster of a few cells would be a feature that is far from Gaussian, and a source of false effects.
-    centres = centres[np.bincount(labels) >= min(0.02 * len(survey), np.bincount(labels).max())]
-    distances, scale = sq_euclidean(x, centres), np.sqrt(survey.var(axis=0).mean()) or 1.0
+    centres = centres[np.bincount(labels) >= min(0.02 * len(some), np.bincount(labels).max())]
+    distances, scale = sq_euclidean(x, centres), np.sqrt(some.var(axis=0).mean()) or 1.0
     width = np.sqrt(distances.min(axis=1).mean() * centres.var(axis=0).sum() / min(x.shape[1], 4)) or 1.0
     features = np.hstack(
-        [(x - survey.mean(axis=0)) / scale, softmax(-distances / width, axis=1)[:, 1:]], dtype=np.float64
+        [(x - some.mean(axis=0)) / scale, softmax(-distances / width, axis=1)[:, 1:]], dtype=np.float64
     )
     _, sample, sizes = np.unique(samples, return_inverse=True, return_counts=True)
     means = np.column_stack([np.bincount(sample, feature) for feature in features.T]) / sizes[:, None]
@@ -154,4 +157,4 @@ def _context(signatures: np.ndarray) -> np.ndarray:
         signatures[lengths > 0] / np.sqrt(lengths[lengths > 0, None]), full_matrices=False
     )
     axes = axes[strength > 1e-6 * strength[0]][:_CONTEXT]
-    return axes.T * 4 / np.sqrt(np.mean(lengths[lengths > 0] ** 2))
+    return np.asarray(axes.T * 4 / np.sqrt(np.mean(lengths[lengths > 0] ** 2)))

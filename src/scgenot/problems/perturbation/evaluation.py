@@ -6,18 +6,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 
 from scgenot import metrics
-from scgenot.core.couplings.coupler import Coupler
+from scgenot._messages import progress
+from scgenot.core.couplings.plans import converged_plan
 from scgenot.core.diagnostics import LEAST_SHARE
-from scgenot.core.legs import Leg, Side
 from scgenot.core.options import Options
+from scgenot.core.subproblem import Side, Subproblem
 from scgenot.metrics.baselines import barycentric_projection
-from scgenot.problems.perturbation.legs import Screen
+from scgenot.problems.perturbation.comparisons import Screen
+from scgenot.problems.perturbation.design import CONTROL
 from scgenot.problems.perturbation.response import Cells, Response
 
+# The scores take time in the square of the cells, and these give them to two digits.
 _MOST_SCORED = 4000
+# The divergence solves three plans for every method and condition.
 _MOST_FOR_SINKHORN = 704
+# Smaller gains come and go with the seed.
 _LEAST_GAIN = 0.1
 
 
@@ -40,7 +46,37 @@ class Evaluation:
     changes: dict[str, pd.DataFrame]
 
     def __repr__(self) -> str:
-        return self.scores.round(3).to_string()
+        return str(self.scores.round(3).to_string())
+
+
+def evaluate(
+    responses: dict[str, Response],
+    screen: Screen | None,
+    adata: AnnData,
+    cells: Cells,
+    conditions: np.ndarray,
+    n_samples: int,
+    rng: np.random.Generator,
+) -> Evaluation:
+    """Score the response to each condition, whose numbers the `cells` of `adata` have in `conditions`."""
+    decoder, controls = next(iter(responses.values())).state.decoder, cells.take(conditions == CONTROL)
+    observed = None if decoder is None else decoder.group_means(adata, conditions + 1, len(responses) + 1)
+    scores, confusion, changes = {}, {}, {}
+    with progress(len(responses), "Scoring") as bar:
+        for k, (title, response) in enumerate(responses.items()):
+            real = None if observed is None else observed[k + 1] - observed[0]
+            rows, matrix, predicted = score(response, screen, controls, cells.x[conditions == k], real, n_samples, rng)
+            scores.update({(title, method): row for method, row in rows.items()})
+            if matrix is not None:
+                confusion[title] = matrix
+            if decoder is not None:
+                changes[title] = pd.DataFrame(
+                    {"predicted": predicted, "observed": real}, decoder.features.names.tolist()
+                )
+            bar.update()
+    return Evaluation(
+        pd.DataFrame.from_dict(scores, orient="index").rename_axis(["condition", "method"]), confusion, changes
+    )
 
 
 def score(
@@ -51,7 +87,7 @@ def score(
     observed: np.ndarray | None,
     n_samples: int,
     rng: np.random.Generator,
-) -> tuple[dict[str, dict[str, Any]], pd.DataFrame | None, np.ndarray]:
+) -> tuple[dict[str, dict[str, float]], pd.DataFrame | None, np.ndarray]:
     """Each method's scores, our confusion matrix, and our mean change. `observed` is the real change of the genes."""
     state, labeller = response.state, response.labeller()
     before = controls.x.mean(axis=0)
@@ -60,13 +96,18 @@ def score(
         controls.take(rng.permutation(len(controls.x))[:_MOST_SCORED]),
         rng.permutation(treated)[:_MOST_SCORED],
     )
-    x, k = controls.x, response.recipe.measured
+    x, k = controls.x, response.treatment.measured
     guesses = {"scgenot": response.sample(controls, n_samples, rng), "no change": x[:, None]}
     if screen is not None and k is not None:
-        leg = Leg(screen.side(screen.controls()), screen.side(np.flatnonzero(screen.conditions == k)))
-        guesses["mean shift"] = metrics.mean_shift_baseline(leg.source.points, leg.target.points, x)[:, None]
-        guesses["discrete plan + regression"] = barycentric_projection(leg, Options(batch_size=1408), x, rng)[:, None]
-    rows, confusion, changes = {}, None, {}
+        subproblem = screen.whole(k)
+        guesses["mean shift"] = metrics.mean_shift_baseline(subproblem.source.points, subproblem.target.points, x)[
+            :, None
+        ]
+        guesses["discrete plan + regression"] = barycentric_projection(subproblem, Options(batch_size=1408), x, rng)[
+            :, None
+        ]
+    rows: dict[str, dict[str, Any]] = {}
+    confusion, changes = None, {}
     for method, samples in guesses.items():
         mass = response.growth(controls).astype(np.float64) if method == "scgenot" else np.ones(len(x))
         change = mass @ samples.mean(axis=1) / mass.sum() - x.mean(axis=0)
@@ -93,23 +134,21 @@ def score(
             own = pd.Categorical.from_codes(controls.labels, labeller.names.tolist())
             rows[method]["label_accuracy"] = metrics.label_accuracy(predicted, own)
             if method == "scgenot":
-                rows[method]["calibration"] = metrics.calibration(
-                    metrics.uncertainty(samples, state.variance), predicted, own
-                )
+                rows[method]["calibration"] = metrics.calibration(metrics.uncertainty(samples, 1.0), predicted, own)
                 confusion = metrics.confusion_matrix(predicted, own)
     return rows, confusion, changes["scgenot"]
 
 
-def tau_table(leg: Leg, taus: Sequence[float], seed: int) -> pd.DataFrame:
+def tau_table(subproblem: Subproblem, taus: Sequence[float], seed: int) -> pd.DataFrame:
     """For each tau, how uneven the plan's displacements are and how many control cells carry it.
 
     Any unbalanced plan gains by dropping noisy cells, so the gain is measured against a pure shift of the controls.
     """
-    x, y = np.random.default_rng(seed).permutation(leg.source.points), leg.target.points
-    pure = Leg(Side(x[::2]), Side(x[1::2] + y.mean(axis=0) - x.mean(axis=0)))
+    x, y = np.random.default_rng(seed).permutation(subproblem.source.points), subproblem.target.points
+    pure = Subproblem(Side(x[::2]), Side(x[1::2] + y.mean(axis=0) - x.mean(axis=0)))
     rows = {}
     for tau in sorted({1.0, *taus}, reverse=True):
-        (variance, share), (chance, _) = _unevenness(leg, tau, seed), _unevenness(pure, tau, seed)
+        (variance, share), (chance, _) = _unevenness(subproblem, tau, seed), _unevenness(pure, tau, seed)
         rows[tau] = {"displacement_variance": variance / chance, "effective_share": share}
     table = pd.DataFrame(rows).T.rename_axis("tau_a")
     table["displacement_variance"] /= table["displacement_variance"].iloc[0]
@@ -117,9 +156,9 @@ def tau_table(leg: Leg, taus: Sequence[float], seed: int) -> pd.DataFrame:
     return table.assign(recommended=table.index == (good["displacement_variance"].idxmin() if len(good) else 1.0))
 
 
-def _unevenness(leg: Leg, tau: float, seed: int) -> tuple[float, float]:
-    block, plan = Coupler(leg, Options(batch_size=1408, tau_a=tau), np.random.default_rng(seed)).solve(0)
-    x, y = leg.source.points[block.rows], leg.target.points[block.columns]
+def _unevenness(subproblem: Subproblem, tau: float, seed: int) -> tuple[float, float]:
+    block, plan = converged_plan(subproblem, Options(batch_size=1408, tau_a=tau), np.random.default_rng(seed))
+    x, y = subproblem.source.points[block.rows], subproblem.target.points[block.columns]
     x, y = x - plan.a @ x, y - plan.b @ y
     variance = plan.a @ (x * (x - 2 * plan.conditional @ y)).sum(axis=1) + plan.b @ (y**2).sum(axis=1)
     return float(variance), float(1 / (plan.a**2 / block.a).sum())

@@ -1,15 +1,20 @@
 """A response in genes, with intervals."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from scipy.special import ndtri
 
-from scgenot.pp.expression import Decoder
+from scgenot._labels import label_text
+from scgenot._messages import not_found
+from scgenot.pp.expression import Decoder, require_decoder
 from scgenot.problems.perturbation.design import CONTROL
 from scgenot.problems.perturbation.effects import Effects
 from scgenot.problems.perturbation.response import Response
 
+# The most variable ones; the rest are mostly zero, and their standard scores far from Gaussian.
 _SURVEYED_GENES = 4000
 
 
@@ -36,22 +41,29 @@ def unexplained(
     return spread.astype(np.float32), np.sqrt(np.maximum(excess, 0))
 
 
-def changes(response: Response, decoder: Decoder, rows: np.ndarray, columns: np.ndarray, level: float) -> pd.DataFrame:
-    """Each gene's mean change in the control cells `rows` that the state keeps, with an interval."""
-    state, recipe = response.state, response.recipe
-    controls = state.controls.take(rows)
+def changes(response: Response, label: object, genes: Sequence[str] | None, level: float) -> pd.DataFrame:
+    """Each gene's mean change in the kept controls, or in those with one `label`, with an interval."""
+    state, treatment = response.state, response.treatment
+    decoder, rows = require_decoder(state.decoder), np.arange(len(state.controls.x))
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, not {level!r}.")
+    if label is not None:
+        names = np.append([] if state.label_names is None else state.label_names, "")[state.controls.labels]
+        if len(rows := np.flatnonzero(names == label_text(label))) == 0:
+            raise not_found("The label", label, "the controls' label_key", np.setdiff1d(names, [""]))
+    controls, columns = state.controls.take(rows), decoder.columns(genes)
     before = decoder(controls.x.mean(axis=0), columns)
     change = decoder(response.mean(controls).mean(axis=0), columns) - before
 
     def linear(shifts: np.ndarray) -> np.ndarray:
-        return decoder(shifts, columns) - decoder(np.zeros(shifts.shape[-1]), columns)
+        return np.asarray(decoder(shifts, columns) - decoder(np.zeros(shifts.shape[-1]), columns))
 
     # A share of the cells holds that share of the evidence.
-    noise = recipe.weights**2 @ state.effects.noise * len(state.controls.x) / len(rows)
+    noise = treatment.weights**2 @ state.effects.noise * len(state.controls.x) / len(rows)
     variance = noise * (linear(state.effects.to_shift) ** 2).sum(axis=0)
-    variance += (np.abs(recipe.weights) @ state.gene_miss * state.gene_spread[columns]) ** 2
-    if len(recipe.errors):
-        variance += (linear(recipe.errors @ state.effects.to_shift) ** 2).sum(axis=0)
+    variance += (np.abs(treatment.weights) @ state.gene_miss * state.gene_spread[columns]) ** 2
+    if len(treatment.errors):
+        variance += (linear(treatment.errors @ state.effects.to_shift) ** 2).sum(axis=0)
     margin = ndtri(0.5 + level / 2) * np.sqrt(variance)
     table = {"control": before, "change": change, "lower": change - margin, "upper": change + margin}
     return pd.DataFrame(table, decoder.features.names[columns].tolist())

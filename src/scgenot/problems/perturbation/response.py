@@ -4,23 +4,28 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
+from anndata import AnnData
 
-from scgenot.core.legs import with_context
+from scgenot._labels import codes_among
+from scgenot._records import record
 from scgenot.core.model import GENOT
 from scgenot.core.neighbors import closest, nearest
-from scgenot.pp.expression import Decoder
-from scgenot.pp.representations import Representation
-from scgenot.problems.perturbation.census import Census
+from scgenot.core.subproblem import with_context
+from scgenot.problems.base import OneSpaceState
+from scgenot.problems.perturbation.comparisons import Support
+from scgenot.problems.perturbation.compositions import Compositions
 from scgenot.problems.perturbation.design import Design
 from scgenot.problems.perturbation.effects import Effects
-from scgenot.problems.perturbation.legs import Support
-from scgenot.problems.perturbation.recipes import Descriptors, Recipe
+from scgenot.problems.perturbation.treatments import Descriptors, Treatment
 from scgenot.problems.reference import Labeller, Novelty
+from scgenot.problems.summaries import Summary
 
+# With fewer treated cells, moved controls label better than they do alone.
 _ENOUGH_LABELLED = 200
 
 
-@dataclass(frozen=True)
+@record("cells")
 class Cells:
     """Coordinates, with the codes of each cell's group and label; -1 where unknown."""
 
@@ -33,16 +38,15 @@ class Cells:
         return Cells(self.x[rows], self.groups[rows], self.labels[rows])
 
 
-@dataclass(frozen=True)
-class PerturbationState:
+@record("perturbation")
+class PerturbationState(OneSpaceState):
     """What prediction needs beside the model.
 
     `controls` are some of the control cells. `treated` are some labelled cells of each condition, in runs that start
     at `starts`. `gene_spread` and `gene_miss` say how much of the genes the representation does not hold.
+    `variances` is conditions by groups, and a last column for all groups: the total variance of the treated cells.
     """
 
-    rep: Representation
-    decoder: Decoder | None
     design: Design
     effects: Effects
     descriptors: Descriptors | None
@@ -52,29 +56,49 @@ class PerturbationState:
     starts: np.ndarray
     label_names: np.ndarray | None
     novelty: Novelty
-    variance: float
+    variances: np.ndarray
     gene_spread: np.ndarray
     gene_miss: np.ndarray
-    census: dict[str, Census] = field(default_factory=dict)
+    compositions: dict[str, Compositions] = field(default_factory=dict)
+
+    def read(self, adata: AnnData, label_key: str | None) -> tuple[Cells, np.ndarray]:
+        """The cells of `adata`, and which have no counts."""
+        x, empty = self.rep.embed(adata)
+        labelled = self.label_names is not None and label_key in adata.obs
+        labels = codes_among(adata.obs[label_key], np.asarray(self.label_names)) if labelled else np.full(len(x), -1)
+        return Cells(x, self.design.group_codes(adata), labels), empty
+
+    def ranking(self) -> pd.DataFrame:
+        """The conditions by the size of their signature."""
+        design, effects = self.design, self.effects
+        squares = (effects.signatures**2).sum(axis=1)
+        for k in np.unique(effects.pairs[:, 0]):
+            squares[k] += (effects.deviations[effects.pairs[:, 0] == k] ** 2).sum(axis=1).mean()
+        table = pd.DataFrame(
+            {"perturbation": design.names.astype(object), "dose": design.doses, "effect": np.sqrt(squares)}
+        )
+        table = table.assign(evidence=effects.evidence, detected=effects.detected, n_cells=effects.n_cells)
+        table.index = pd.Index([design.title(k) for k in range(len(design))], dtype=object)
+        return table.sort_values(["effect", "evidence"], ascending=False, kind="stable")
 
 
 @dataclass(frozen=True)
 class Response:
-    """What `recipe` does to any cells. Without a detected effect, a cell stays exactly as it is."""
+    """What `treatment` does to any cells. Without a detected effect, a cell stays exactly as it is."""
 
     model: GENOT
     state: PerturbationState
-    recipe: Recipe
+    treatment: Treatment
     _corrections: dict[int, np.ndarray] = field(default_factory=dict)
 
     @property
     def nearest_condition(self) -> int:
         """The measured condition that counts most."""
-        return int(np.abs(self.recipe.weights).argmax())
+        return int(np.abs(self.treatment.weights).argmax())
 
     def shift(self, group: int = -1) -> np.ndarray:
         """The mean shift."""
-        return self.recipe.weights @ self.state.effects.in_group(group) @ self.state.effects.to_shift
+        return np.asarray(self.treatment.weights @ self.state.effects.in_group(group) @ self.state.effects.to_shift)
 
     def mean(self, cells: Cells) -> np.ndarray:
         """The conditional means."""
@@ -88,8 +112,8 @@ class Response:
         samples = np.repeat(cells.x[:, None], n_samples, axis=1)
         for rows, condition, offset in self._inputs(cells):
             samples[rows] = self.model.sample(condition, n_samples, rng) + offset[:, None]
-        if len(self.recipe.errors):
-            root = np.linalg.qr(self.recipe.errors @ self.state.effects.to_shift)[1].astype(np.float32)
+        if len(self.treatment.errors):
+            root = np.linalg.qr(self.treatment.errors @ self.state.effects.to_shift)[1].astype(np.float32)
             samples += rng.standard_normal((len(samples), n_samples, len(root)), np.float32) @ root
         return samples
 
@@ -107,33 +131,52 @@ class Response:
             return None
         measured = state.treated.take(np.arange(*state.starts[k : k + 2]))
         similar = (
-            self.recipe.weights[k] >= 0.5 and np.abs(self.recipe.weights).sum() <= 1.001 and state.effects.detected[k]
+            self.treatment.weights[k] >= 0.5
+            and np.abs(self.treatment.weights).sum() <= 1.001
+            and state.effects.detected[k]
         )
         points, codes = (
             measured.x + self.shift() - state.effects.signatures[k] @ state.effects.to_shift,
             measured.labels,
         )
-        if not similar or len(self.recipe.errors):
+        if not similar or len(self.treatment.errors):
             points, codes = points[:0], codes[:0]
         controls, shift = state.controls.take(state.controls.labels >= 0), self.shift()
         shares = np.bincount(controls.labels, minlength=len(state.label_names))
-        if state.census and len(controls.x):
+        if state.compositions and len(controls.x):
             # The mean shift also holds the change of composition, which moves no cell.
             some = controls.take(np.arange(0, len(controls.x), 1 + len(controls.x) // 512))
             shift = (self.mean(some) - some.x).mean(axis=0)
         if len(codes) >= _ENOUGH_LABELLED:
-            lacking = np.setdiff1d(controls.labels, codes) if state.census else self._lacking()
+            lacking = np.setdiff1d(controls.labels, codes) if state.compositions else self._lacking()
             controls = controls.take(np.isin(controls.labels, lacking))
         points, codes = np.vstack([points, controls.x + shift]), np.concatenate([codes, controls.labels])
         if len(codes) == 0:
             return None
         nearest_cell = Labeller(points.astype(np.float32), codes, state.label_names)
-        # A model of format version 1 has no census, and labels as it always did.
-        return nearest_cell.smoothed(shares + 1.0) if state.census else nearest_cell
+        # A model of format version 1 has no compositions, and labels as it always did.
+        return nearest_cell.smoothed(shares + 1.0) if state.compositions else nearest_cell
+
+    def summarise(self, cells: Cells, rows: np.ndarray, n_samples: int, rng: np.random.Generator) -> Summary:
+        """The slots of the controls `rows`. The other cells keep their own coordinates."""
+        state, controls = self.state, cells.take(rows)
+        summary = Summary(len(cells.x), cells.x.shape[1], state.label_names)
+        summary.mean[:], summary.columns["novelty"][rows] = cells.x, state.novelty(controls.x)
+        summary.mean[rows], summary.columns["growth"][rows] = self.mean(controls), self.growth(controls)
+        variance = state.variances[self.nearest_condition, cells.groups]
+        summary.add_samples(
+            rows,
+            lambda part: self.sample(cells.take(part), n_samples, rng),
+            n_samples,
+            variance,
+            self.labeller(),
+            cells.x,
+        )
+        return summary
 
     def _lacking(self) -> np.ndarray:
         lacking = self.state.support.lacking
-        return lacking[lacking[:, 0] == self.nearest_condition, 1]
+        return np.asarray(lacking[lacking[:, 0] == self.nearest_condition, 1])
 
     def _correction(self, signature: np.ndarray, group: int, *, measured_here: bool) -> np.ndarray:
         """What makes the controls' mean move by the weighted sum of their measured moves.
@@ -146,11 +189,11 @@ class Response:
 
         def drift(own: np.ndarray) -> np.ndarray:
             context = (own @ effects.to_context).astype(np.float32)
-            return (self.model.mean(with_context(x, context)) - x).mean(axis=0)
+            return np.asarray((self.model.mean(with_context(x, context)) - x).mean(axis=0))
 
         measured = effects.in_group(group)
-        used = np.flatnonzero(self.recipe.weights * measured.any(axis=1) * measured_here)
-        return sum(self.recipe.weights[k] * drift(measured[k]) for k in used) - drift(signature)
+        used = np.flatnonzero(self.treatment.weights * measured.any(axis=1) * measured_here)
+        return np.asarray(sum(self.treatment.weights[k] * drift(measured[k]) for k in used) - drift(signature))
 
     def _inputs(self, cells: Cells) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For each group with an effect: its rows, the model's input, and what to add to the model's output.
@@ -158,9 +201,9 @@ class Response:
         A cell of a kind that was never seen treated stands in as the nearest kind that was, and moves as that one does.
         """
         effects, support = self.state.effects, self.state.support
-        covered = support.pairs[np.isin(support.pairs[:, 0], np.flatnonzero(self.recipe.weights)), 1]
+        covered = support.pairs[np.isin(support.pairs[:, 0], np.flatnonzero(self.treatment.weights)), 1]
         for group in np.unique(cells.groups):
-            signature = self.recipe.weights @ effects.in_group(group)
+            signature = self.treatment.weights @ effects.in_group(group)
             if not signature.any():
                 continue
             rows = np.flatnonzero(cells.groups == group)
@@ -177,7 +220,7 @@ class Response:
                 stand_in[unknown] = known[nearest(stand_in[unknown], known, 10)[0]].mean(axis=1)
             if group not in self._corrections:
                 # The host's drift shows its cell types' own responses, which a group that stands in as it keeps.
-                measured = host == group or bool(self.state.census)
+                measured = host == group or bool(self.state.compositions)
                 self._corrections[group] = self._correction(signature, host, measured_here=measured)
             offset = (
                 cells.x[rows] - stand_in + (signature @ effects.to_shift + self._corrections[group]).astype(np.float32)

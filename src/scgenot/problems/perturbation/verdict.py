@@ -1,14 +1,12 @@
 """Whether a screen's effects can be trusted, judged from its samples alone."""
 
-from typing import Any
-
 import numpy as np
 
 from scgenot._messages import examples
 from scgenot.problems.comparable import Checks
-from scgenot.problems.perturbation.legs import Screen
+from scgenot.problems.perturbation.comparisons import Screen
 from scgenot.problems.perturbation.response import PerturbationState
-from scgenot.problems.verdicts import conclude
+from scgenot.problems.verdicts import Verdict
 
 # A batch shows as a strong effect, so the strongest conditions are the ones to check.
 _CHECKED = 12
@@ -18,8 +16,8 @@ _ADVICE = (
 )
 
 
-def judge(checks: Checks, screen: Screen, state: PerturbationState) -> dict[str, Any]:
-    """The findings."""
+def judge(checks: Checks, screen: Screen, state: PerturbationState) -> Verdict:
+    """The verdict."""
     detected = np.flatnonzero(state.effects.detected)
     strongest = detected[np.argsort(-(state.effects.signatures[detected] ** 2).sum(axis=1), kind="stable")[:_CHECKED]]
     for k in strongest:
@@ -32,12 +30,12 @@ def judge(checks: Checks, screen: Screen, state: PerturbationState) -> dict[str,
             treated,
             matching=screen.labels is None,
         )
-        if (census := state.census.get("label")) is not None:
-            new = (census.values[0] == 0) & (census.values[k + 1] > 0.05)
-            checks.gaps += [f"{title} has types that the controls lack ({examples(census.names[new], 2)})"] * bool(
-                new.any()
-            )
-    gaps = checks.gaps + ["no effect was detected"] * (len(detected) == 0)
+        if (compositions := state.compositions.get("label")) is not None:
+            new = (compositions.values[0] == 0) & (compositions.values[k + 1] > 0.05)
+            checks.gaps += [
+                f"{title} has types that the controls lack ({examples(compositions.names[new], 2)})"
+            ] * bool(new.any())
+    checks.gaps += ["no effect was detected"] * (len(detected) == 0)
     scope = f"the {_CHECKED} strongest conditions" if len(detected) > _CHECKED else "the treated cells"
     passed = f"{scope} are related to the controls, and neither depth nor missing features explain the effects"
-    return checks.scores | conclude("This screen", checks.faults, _ADVICE, gaps, passed)
+    return checks.conclude("This screen", passed, _ADVICE)

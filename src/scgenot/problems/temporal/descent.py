@@ -1,13 +1,15 @@
 """The analyses of a solved time course that link observed cells: descendants, ancestors, transitions and fates."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from numpy.typing import ArrayLike
 
 from scgenot._checks import Seed, as_count, as_generator
+from scgenot._docs import documented
 from scgenot._labels import as_labels
 from scgenot._messages import not_found
 from scgenot.metrics import labels as label_metrics
@@ -15,26 +17,33 @@ from scgenot.metrics import terminal
 from scgenot.pp.expression import require_decoder
 from scgenot.pp.matrix import require_cells
 from scgenot.problems import slots
-from scgenot.problems.base import Problem
+from scgenot.problems.base import OneSpaceProblem
 from scgenot.problems.reference import column, read_labels
 from scgenot.problems.slots import Slots
 from scgenot.problems.temporal import groups
-from scgenot.problems.temporal.course import Course, TemporalState
 from scgenot.problems.temporal.drivers import correlate
+from scgenot.problems.temporal.dynamics import Dynamics, TemporalState
+from scgenot.problems.temporal.groups import Groups
+from scgenot.problems.temporal.options import TemporalParams
+from scgenot.problems.temporal.state import TemporalData
 from scgenot.problems.temporal.transitions import Transitions
+from scgenot.problems.times import Time
+
+Given = TypeVar("Given")
 
 
-class Descent(Problem):
+class Descent(OneSpaceProblem[TemporalParams, TemporalState, TemporalData]):
     """The part of :class:`~scgenot.TemporalProblem` that moves mass between the cells of its time points."""
 
-    _state: TemporalState
+    _latest: Dynamics | None = None
 
+    @documented()
     def push(
         self,
-        source: Any,
-        target: Any,
-        data: Any = None,
-        subset: Any = None,
+        source: Time,
+        target: Time,
+        data: ArrayLike | None = None,
+        subset: ArrayLike | None = None,
         *,
         scale_by_marginals: bool = False,
         normalize: bool = True,
@@ -42,11 +51,8 @@ class Descent(Problem):
         key_added: str | None = "genot_push",
         adata: AnnData | None = None,
         rng: Seed = 0,
-    ) -> Any:
+    ) -> np.ndarray | dict[Time, np.ndarray]:
         """Find the descendants at `target` of some cells at `source`.
-
-        Returns the mass on the cells of `target`, in their order. Writes the mass at every time on the way, and NaN at
-        other times, to ``.obs[key_added]`` unless that is `None`.
 
         Parameters
         ----------
@@ -61,16 +67,34 @@ class Descent(Problem):
             Scale the mass at each time to sum to 1.
         return_all
             Return a dictionary with the mass at every time on the way.
-        """
-        settings = (not scale_by_marginals, normalize, return_all, key_added)
-        return self._move(True, (source, target), data, subset, adata, rng, *settings)
+        key_added
+            The column to write, or `None`.
+        {adata}
+        {rng}
 
+        Returns
+        -------
+        The mass on the cells of `target`, in their order. It writes the mass at every time on the way, and NaN at
+        other times, to ``.obs[key_added]``.
+
+        Examples
+        --------
+        {time_course}
+        >>> problem.push(0, 4, "cell_type", "Progenitor").shape
+        (200,)
+        """
+        cells, moves = self._moves(adata, rng)
+        span = self._state.timeline.span(source, target)
+        masses = groups.move(moves, cells, span, data, subset, forward=True, grow=not scale_by_marginals)
+        return groups.deliver(moves, cells, masses, None if return_all else span[1], normalize, key_added)
+
+    @documented()
     def pull(
         self,
-        source: Any,
-        target: Any,
-        data: Any = None,
-        subset: Any = None,
+        source: Time,
+        target: Time,
+        data: ArrayLike | None = None,
+        subset: ArrayLike | None = None,
         *,
         scale_by_marginals: bool = False,
         normalize: bool = True,
@@ -78,33 +102,59 @@ class Descent(Problem):
         key_added: str | None = "genot_pull",
         adata: AnnData | None = None,
         rng: Seed = 0,
-    ) -> Any:
+    ) -> np.ndarray | dict[Time, np.ndarray]:
         """Find the ancestors at `source` of some cells at `target`.
 
-        The arguments are those of :meth:`push`, and `source` is again the earlier time. Returns the mass on the cells
-        of `source`, and writes ``.obs[key_added]``.
-        """
-        settings = (not scale_by_marginals, normalize, return_all, key_added)
-        return self._move(False, (source, target), data, subset, adata, rng, *settings)
+        Parameters
+        ----------
+        source, target
+            An earlier and a later time point.
+        data, subset
+            A column of ``.obs`` and the labels in it to follow; or a numeric column, or an array, of masses. By default
+            all cells.
+        scale_by_marginals
+            Divide growth out, so that each cell passes on just its own mass.
+        normalize
+            Scale the mass at each time to sum to 1.
+        return_all
+            Return a dictionary with the mass at every time on the way.
+        key_added
+            The column to write, or `None`.
+        {adata}
+        {rng}
 
+        Returns
+        -------
+        The mass on the cells of `source`, in their order. It writes the mass at every time on the way, and NaN at
+        other times, to ``.obs[key_added]``.
+
+        Examples
+        --------
+        {time_course}
+        >>> problem.pull(0, 4, "cell_type", "Alpha").shape
+        (200,)
+        """
+        cells, moves = self._moves(adata, rng)
+        span = self._state.timeline.span(source, target)
+        masses = groups.move(moves, cells, span, data, subset, forward=False, grow=not scale_by_marginals)
+        return groups.deliver(moves, cells, masses, None if return_all else span[0], normalize, key_added)
+
+    @documented()
     def cell_transition(
         self,
-        source: Any,
-        target: Any,
-        source_groups: Any = None,
-        target_groups: Any = None,
+        source: Time,
+        target: Time,
+        source_groups: Groups | None = None,
+        target_groups: Groups | None = None,
         *,
         forward: bool = True,
-        aggregation_mode: str = "annotation",
+        aggregation_mode: Literal["annotation", "cell"] = "annotation",
         normalize: bool = True,
         key_added: str | None = "genot",
         adata: AnnData | None = None,
         rng: Seed = 0,
     ) -> pd.DataFrame:
         """Tabulate what the groups at `source`, the rows, become at `target`, the columns.
-
-        Unless `key_added` is `None` or the table is by cell, its joint masses are written to
-        ``.uns[key_added]["transitions"]``, for the plots.
 
         Parameters
         ----------
@@ -118,6 +168,20 @@ class Descent(Problem):
             With ``"cell"``, the side that sums to 1 holds single cells.
         normalize
             Without it, the table holds joint masses.
+        {key_added}
+        {adata}
+        {rng}
+
+        Returns
+        -------
+        The table. Unless `key_added` is `None` or the table is by cell, it writes the joint masses to
+        ``.uns["genot"]["transitions"]``, for the plots.
+
+        Examples
+        --------
+        {time_course}
+        >>> problem.cell_transition(2, 4).loc["Alpha"].idxmax()
+        'Alpha'
         """
         if aggregation_mode not in ("annotation", "cell"):
             raise ValueError(f"aggregation_mode must be 'annotation' or 'cell', not {aggregation_mode!r}.")
@@ -138,39 +202,80 @@ class Descent(Problem):
             slots.write(key_added, (cells, Slots(record={"transitions": {" to ".join(times): entry}})), replace=False)
         return groups.normalised(table, forward=forward) if normalize else table
 
+    @documented()
     def fate_probabilities(
         self,
         label_key: str | None = None,
         *,
-        target: Any = None,
+        target: Time | None = None,
         key_added: str = "genot",
         adata: AnnData | None = None,
         rng: Seed = 0,
     ) -> pd.DataFrame:
-        """The share of each label among each cell's labelled descendants at `target`, by default the last time point.
+        """The share of each label among each cell's labelled descendants.
 
-        Writes the table, cells by labels, to ``.obsm["genot_fates"]``, and returns it. Cells at `target` have their own
-        label, and later cells NaN.
+        Parameters
+        ----------
+        label_key
+            The column of labels. By default that of the fit.
+        target
+            The time of those descendants. By default the last.
+        {key_added}
+        {adata}
+        {rng}
+
+        Returns
+        -------
+        Cells by labels, which it also writes to ``.obsm["genot_fates"]``. Cells at `target` have their own label, and
+        later cells NaN.
+
+        Examples
+        --------
+        {time_course}
+        >>> len(problem.fate_probabilities())
+        600
         """
         cells, fates = self._fates(label_key, target, adata, rng)
         slots.write(key_added, (cells, Slots(tables={"fates": (fates.to_numpy(), fates.columns)})), replace=False)
         return fates
 
+    @documented()
     def driver_genes(
         self,
-        fate: Any,
+        fate: str | float,
         *,
         label_key: str | None = None,
-        source: Any = None,
-        target: Any = None,
+        source: Time | None = None,
+        target: Time | None = None,
         adata: AnnData | None = None,
         rng: Seed = 0,
     ) -> pd.DataFrame:
-        """Rank genes by their correlation with the probability of `fate`, a label at `target`. Nothing is written.
+        """Rank genes by their correlation with the probability of a fate, within time points.
 
-        The cells are those at `source`, by default all before `target`, and they are compared within time points.
-        Returns genes by ``correlation``, ``pval`` and ``qval``. Fates derive from the same expression, so the
-        p-values are optimistic.
+        Fates derive from the same expression, so the p-values are optimistic.
+
+        Parameters
+        ----------
+        fate
+            A label at `target`.
+        label_key
+            The column of labels. By default that of the fit.
+        source
+            The time of the cells to compare. By default all before `target`.
+        target
+            The time of the fate. By default the last.
+        {adata}
+        {rng}
+
+        Returns
+        -------
+        Genes by ``correlation``, ``pval`` and ``qval``. Nothing is written.
+
+        Examples
+        --------
+        {time_course}
+        >>> adata.var["follows"][problem.driver_genes("Alpha").index[0]]
+        'Alpha'
         """
         cells, fates = self._fates(label_key, target, adata, rng)
         timeline, decoder, name = self._state.timeline, require_decoder(self._state.decoder), as_labels([fate])[0]
@@ -180,20 +285,38 @@ class Descent(Problem):
         used = times < timeline.position(last) if source is None else times == timeline.span(source, last)[0]
         return correlate(decoder.observed(cells), np.where(used, fates[name], np.nan), times, decoder.features.names)
 
+    @documented()
     def ct_error(
         self,
-        allowed: Any,
+        allowed: label_metrics.Allowed,
         *,
         label_key: str | None = None,
         key_added: str = "genot",
         adata: AnnData | None = None,
         rng: Seed = 0,
     ) -> float:
-        """The share of mass that goes from one time point to the next by a transition that `allowed` does not list.
+        """The share of mass that goes from one time point to the next by a transition that is not allowed.
 
-        `allowed` is as in :func:`scgenot.metrics.ct_error`. Writes ``.obs["genot_ct_error"]`` and
-        ``.uns["genot"]["metrics"]["ct_error"]``, and returns the latter. ``"ct_error_independent"`` beside it is the
-        score of random descendants.
+        Parameters
+        ----------
+        allowed
+            The transitions between labels, as in :func:`scgenot.metrics.ct_error`.
+        label_key
+            The column of labels. By default that of the fit.
+        {key_added}
+        {adata}
+        {rng}
+
+        Returns
+        -------
+        The share. It writes ``.obs["genot_ct_error"]``, and to ``.uns["genot"]["metrics"]`` both ``"ct_error"`` and
+        ``"ct_error_independent"``, the score of random descendants.
+
+        Examples
+        --------
+        {time_course}
+        >>> problem.ct_error(adata.uns["allowed_transitions"]) < 0.3
+        True
         """
         cells, moves = self._moves(adata, rng)
         labels = read_labels(cells, self._label_key(label_key))
@@ -206,23 +329,39 @@ class Descent(Problem):
                 groups.shares(sums),
                 groups.shares(one_hot[moves.cells(step + 1)].sum(axis=0)[None]),
             )
-        arguments = (pd.DataFrame(reached, columns=labels.categories), labels, allowed)
+        pairs = label_metrics.known_transitions(allowed, labels.categories)
+        arguments = (pd.DataFrame(reached, columns=labels.categories), labels, pairs)
         score, per_cell = (
             label_metrics.ct_error(*arguments, weights=mass),
             label_metrics.ct_error(*arguments, per_cell=True),
         )
-        blind = label_metrics.ct_error(pd.DataFrame(chance, columns=labels.categories), labels, allowed)
+        blind = label_metrics.ct_error(pd.DataFrame(chance, columns=labels.categories), labels, pairs)
         result = Slots(
             columns={"ct_error": per_cell}, record={"metrics": {"ct_error": score, "ct_error_independent": blind}}
         )
         slots.write(key_added, (cells, result), replace=False)
-        return score
+        return float(score)
 
+    @documented()
     def kernel(self, adata: AnnData | None = None, *, stay: float = 0.2, rng: Seed = 0) -> Any:
-        """A sparse CellRank kernel, ready for :class:`cellrank.estimators.GPCCA`. Nothing is written.
+        """The fit as a Markov chain for CellRank. At the last time point a cell always moves to a neighbour.
 
-        A cell moves to its descendants, or with probability `stay` to a neighbour of its own time. At the last time
-        point it always does the latter.
+        Parameters
+        ----------
+        {adata}
+        stay
+            The probability that a cell moves to a neighbour of its own time, and not to its descendants.
+        {rng}
+
+        Returns
+        -------
+        A sparse kernel, ready for :class:`cellrank.estimators.GPCCA`. Nothing is written.
+
+        Examples
+        --------
+        {time_course}
+        >>> problem.kernel().transition_matrix.shape
+        (600, 600)
         """
         cellrank = terminal.import_cellrank()
         if not 0 <= stay < 1:
@@ -232,9 +371,10 @@ class Descent(Problem):
             raise ValueError("CellRank needs adata.X. Put any matrix there, such as the coordinates.")
         return cellrank.kernels.PrecomputedKernel(moves.markov_chain(stay), adata=cells)
 
+    @documented()
     def tsi(
         self,
-        terminal_states: Sequence[Any],
+        terminal_states: Sequence[str | float],
         *,
         label_key: str | None = None,
         n_macrostates: int = 15,
@@ -243,11 +383,32 @@ class Descent(Problem):
         adata: AnnData | None = None,
         rng: Seed = 0,
     ) -> float:
-        """Terminal state identification: how soon CellRank's macrostates hold the known `terminal_states`. 1 is best.
+        """Terminal state identification: how soon CellRank's macrostates hold the known terminal states. 1 is best.
 
-        CellRank works on dense matrices unless SLEPc is installed, so it is given at most `max_cells` cells. Writes
-        ``.obs["genot_macrostate"]`` for the fewest macrostates that find the most, and ``"tsi"`` and ``"tsi_curve"``
-        to ``.uns["genot"]["metrics"]``. Returns the score.
+        Parameters
+        ----------
+        terminal_states
+            Their labels.
+        label_key
+            The column of labels. By default that of the fit.
+        n_macrostates
+            The most to try.
+        max_cells
+            The most cells for CellRank, which works on dense matrices unless SLEPc is installed.
+        {key_added}
+        {adata}
+        {rng}
+
+        Returns
+        -------
+        The score. It writes ``.obs["genot_macrostate"]`` for the fewest macrostates that find the most, and ``"tsi"``
+        and ``"tsi_curve"`` to ``.uns["genot"]["metrics"]``.
+
+        Examples
+        --------
+        {time_course}
+        >>> problem.tsi(["Alpha"], n_macrostates=3, max_cells=200) > 0
+        True
         """
         terminal.import_cellrank()
         cells, moves = self._moves(adata, rng)
@@ -261,46 +422,26 @@ class Descent(Problem):
         slots.write(key_added, (cells, result), replace=False)
         return found.score
 
-    def _course(self) -> Course:
-        return Course(self._solved(), self._state)
+    def _dynamics(self) -> Dynamics:
+        if self._latest is None or self._latest.model is not self.model:
+            self._latest = Dynamics(self._solved(), self._state)
+        return self._latest
 
-    def _label_key(self, given: Any) -> Any:
-        if given is None and self._settings["label_key"] is None:
+    def _label_key(self, given: Given | None) -> Given | str:
+        if given is not None:
+            return given
+        if self._params.label_key is None:
             raise ValueError("Name the column of labels: the problem was prepared without a label_key.")
-        return self._settings["label_key"] if given is None else given
+        return self._params.label_key
 
     def _moves(self, adata: AnnData | None, rng: Seed) -> tuple[AnnData, Transitions]:
-        course, cells = self._course(), require_cells(self._cells(adata, self.adata), "adata")
-        times = course.state.timeline.positions(column(cells, course.state.timeline.key, "time_key"))
-        members = [np.flatnonzero(times == time) for time in range(len(course.state.timeline))]
-        return cells, Transitions(
-            course,
-            self.transform(cells),
-            members,
-            int(as_generator(rng).integers(2**31)),
-            self._cache.setdefault("steps", {}),
-        )
-
-    def _move(self, forward: bool, times: tuple, data: Any, subset: Any, adata: Any, rng: Seed, *settings: Any) -> Any:
-        (grow, normalize, return_all, key_added), (cells, moves) = settings, self._moves(adata, rng)
-        labels, (start, end) = self._state.timeline.labels, self._state.timeline.span(*times)
-        origin = start if forward else end
-        mass = groups.starting_mass(cells, data, subset, moves.cells(origin), labels[origin])
-        masses = (moves.push if forward else moves.pull)(mass, start, end, grow=grow)
-        by_time = {time: mass[:, 0] / (mass.sum() if normalize else 1) for time, mass in enumerate(masses, start)}
-        if key_added is not None:
-            values = np.full(cells.n_obs, np.nan)
-            values[np.concatenate([moves.cells(time) for time in by_time])] = np.concatenate(list(by_time.values()))
-            slots.write_values(cells, key_added, values)
-        own = cells.obs[self._state.timeline.key]
-        return (
-            {own.iloc[moves.cells(t)[0]]: mass for t, mass in by_time.items()}
-            if return_all
-            else by_time[end if forward else start]
-        )
+        dynamics, cells = self._dynamics(), require_cells(self._cells(adata), "adata")
+        times = dynamics.state.timeline.positions(column(cells, dynamics.state.timeline.key, "time_key"))
+        members = [np.flatnonzero(times == time) for time in range(len(dynamics.state.timeline))]
+        return cells, Transitions(dynamics, self.transform(cells), members, int(as_generator(rng).integers(2**31)))
 
     def _fates(
-        self, label_key: str | None, target: Any, adata: AnnData | None, rng: Seed
+        self, label_key: str | None, target: Time | None, adata: AnnData | None, rng: Seed
     ) -> tuple[AnnData, pd.DataFrame]:
         (cells, moves), timeline = self._moves(adata, rng), self._state.timeline
         start = next(time for time, rows in enumerate(moves.members) if len(rows))

@@ -6,20 +6,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from numpy.typing import ArrayLike
 
-from scgenot._labels import as_labels, label_text
+from scgenot._labels import as_labels, as_list, label_text
 from scgenot._messages import examples, not_found, warn
+from scgenot.problems import slots
 from scgenot.problems.reference import column
 from scgenot.problems.temporal.transitions import Transitions
+from scgenot.problems.times import Time
+
+#: A column of ``.obs``, or a column mapped to some of its labels.
+Groups = str | Mapping[str, ArrayLike]
 
 
-def memberships(adata: AnnData, groups: Any, rows: np.ndarray, option: str, time: str) -> pd.DataFrame:
-    """The cells `rows` by groups, in zeros and ones. `groups` is a column, or a column mapped to some of its labels."""
+def memberships(adata: AnnData, groups: Groups, rows: np.ndarray, option: str, time: str) -> pd.DataFrame:
+    """The cells `rows` by groups, in zeros and ones."""
     key, wanted = next(iter(groups.items())) if isinstance(groups, Mapping) and len(groups) == 1 else (groups, None)
     labels = as_labels(column(adata, key, option).iloc[rows])
     names = list(labels.categories)
     if wanted is not None:
-        names = [label_text(name) for name in ([wanted] if np.isscalar(wanted) else wanted)]
+        names = [label_text(name) for name in as_list(wanted)]
     for name in names:
         if name not in labels.categories:
             raise not_found("The label", name, f"obs[{key!r}] at time {time}", labels.categories)
@@ -50,11 +56,52 @@ def starting_mass(adata: AnnData, data: Any, subset: Any, rows: np.ndarray, time
     return mass[:, None]
 
 
+def move(
+    moves: Transitions,
+    adata: AnnData,
+    span: tuple[int, int],
+    data: ArrayLike | None,
+    subset: ArrayLike | None,
+    *,
+    forward: bool,
+    grow: bool,
+) -> dict[int, np.ndarray]:
+    """The mass at every time of `span`, of some cells at its start if `forward`, and else at its end."""
+    origin = span[0] if forward else span[1]
+    mass = starting_mass(adata, data, subset, moves.cells(origin), moves.dynamics.state.timeline.labels[origin])
+    masses = (moves.push if forward else moves.pull)(mass, *span, grow=grow)
+    return {time: mass[:, 0] for time, mass in enumerate(masses, span[0])}
+
+
+def deliver(
+    moves: Transitions,
+    adata: AnnData,
+    masses: dict[int, np.ndarray],
+    time: int | None,
+    normalize: bool,
+    key: str | None,
+) -> np.ndarray | dict[Time, np.ndarray]:
+    """Write the masses to the column `key`, and return those of one `time`, or else of all by the user's own times."""
+    masses = {number: mass / (mass.sum() if normalize else 1) for number, mass in masses.items()}
+    if key is not None:
+        values = np.full(adata.n_obs, np.nan)
+        values[np.concatenate([moves.cells(number) for number in masses])] = np.concatenate(list(masses.values()))
+        slots.write_values(adata, key, values)
+    own = adata.obs[moves.dynamics.state.timeline.key]
+    return {own.iloc[moves.cells(number)[0]]: mass for number, mass in masses.items()} if time is None else masses[time]
+
+
 def transition_table(
-    moves: Transitions, adata: AnnData, span: tuple[int, int], groups: tuple[Any, Any], *, forward: bool, by_cell: bool
+    moves: Transitions,
+    adata: AnnData,
+    span: tuple[int, int],
+    groups: tuple[Groups, Groups],
+    *,
+    forward: bool,
+    by_cell: bool,
 ) -> pd.DataFrame:
     """The joint mass of source groups and target groups. With `by_cell`, the side that sums to 1 is single cells."""
-    labels, (start, end) = moves.course.state.timeline.labels, span
+    labels, (start, end) = moves.dynamics.state.timeline.labels, span
     sides = [
         None if by_cell and forward == first else memberships(adata, given, moves.cells(time), option, labels[time])
         for given, time, option, first in zip(
@@ -79,7 +126,7 @@ def transition_table(
 def shares(sums: np.ndarray) -> np.ndarray:
     """Rows that sum to 1; NaN for a cell without labelled descendants."""
     totals = sums.sum(axis=1, keepdims=True)
-    return sums / np.where(totals > 0, totals, np.nan)
+    return np.asarray(sums / np.where(totals > 0, totals, np.nan))
 
 
 def normalised(table: pd.DataFrame, *, forward: bool) -> pd.DataFrame:

@@ -1,19 +1,17 @@
 """Each cell's descendants, summarised into slots."""
 
-from typing import Any
-
 import numpy as np
 from anndata import AnnData
 
-from scgenot.problems.reference import column
+from scgenot.problems.reference import column, total_variance
 from scgenot.problems.summaries import Summary
-from scgenot.problems.temporal.choice import Choice
-from scgenot.problems.temporal.course import Course
-from scgenot.problems.temporal.times import Timeline
+from scgenot.problems.temporal.dynamics import Dynamics
+from scgenot.problems.temporal.fate_entropy import FateEntropy
+from scgenot.problems.times import Time, Timeline
 
 
 def journeys(
-    timeline: Timeline, adata: AnnData, source: Any, target: Any, *, select: bool
+    timeline: Timeline, adata: AnnData, source: Time | None, target: Time | None, *, select: bool
 ) -> list[tuple[np.ndarray, int, int]]:
     """Which cells go from which time to which: by default each from its own time to the next.
 
@@ -54,33 +52,34 @@ def journeys(
 
 
 def summarise(
-    course: Course,
-    choice: Choice,
+    dynamics: Dynamics,
+    openness: FateEntropy,
     x: np.ndarray,
     trips: list[tuple[np.ndarray, int, int]],
     n_samples: int,
     rng: np.random.Generator,
 ) -> Summary:
     """The slots of the cells on `trips`. Over several steps, the mean and the growth are averages over samples."""
-    state = course.state
+    state = dynamics.state
     summary = Summary(len(x), x.shape[1], state.label_names)
     growth, (rate, entropy) = summary.columns["growth"], np.full((2, len(x)), np.nan, np.float32)
     for rows, start, end in trips:
 
         def draw(part: np.ndarray, start: int = start, end: int = end) -> np.ndarray:
-            stations = course.chain(x[part], start, end, n_samples, rng)
+            stations = dynamics.chain(x[part], start, end, n_samples, rng)
             one_step = end == start + 1
             summary.mean[part] = (
-                course.model.mean(course.condition(x[part], start)) if one_step else stations[-1].mean(axis=1)
+                dynamics.model.mean(dynamics.condition(x[part], start)) if one_step else stations[-1].mean(axis=1)
             )
             later = np.ones(len(part) * n_samples, np.float32)
             for step, station in enumerate(stations[:-1], start + 1):
-                later *= course.growth(station.reshape(-1, x.shape[1]), step)
-            growth[part] = course.growth(x[part], start) * later.reshape(len(part), -1).mean(axis=1)
-            entropy[part] = choice(stations[-1], end)
+                later *= dynamics.growth(station.reshape(-1, x.shape[1]), step)
+            growth[part] = dynamics.growth(x[part], start) * later.reshape(len(part), -1).mean(axis=1)
+            entropy[part] = openness(stations[-1], end)
             return stations[-1]
 
-        summary.add_samples(rows, draw, n_samples, state.variance, state.snapshots[end].labeller, origin=x)
+        target = state.snapshots[end]
+        summary.add_samples(rows, draw, n_samples, total_variance(target.cells), target.labeller, origin=x)
         summary.columns["novelty"][rows] = state.snapshots[start].novelty(x[rows])
         rate[rows] = np.log(growth[rows]) / (state.timeline.values[end] - state.timeline.values[start])
     summary.columns |= {"growth_rate": rate, "fate_entropy": entropy}

@@ -1,21 +1,24 @@
 """Where development starts: what the user says of it, and what was taken, in words."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from numpy.typing import ArrayLike
 
 from scgenot._labels import label_text
 from scgenot._messages import not_found
 from scgenot.problems.reference import read_labels
 
+#: Labels, a column mapped to labels, or cells by name, by position or as a mask.
+Root = ArrayLike | Mapping[str, ArrayLike]
 
-def find(adata: AnnData, root: Any, label_key: str | None) -> np.ndarray:
+
+def find(adata: AnnData, root: Root, label_key: str | None) -> np.ndarray:
     """The mask of the cells that `root` stands for."""
-    key, wanted = next(iter(root.items())) if isinstance(root, Mapping) and len(root) == 1 else (label_key, root)
-    wanted = np.atleast_1d(np.asarray(list(wanted) if isinstance(wanted, set) else wanted))
+    key, given = next(iter(root.items())) if isinstance(root, Mapping) and len(root) == 1 else (label_key, root)
+    wanted = np.atleast_1d(np.asarray(list(given) if isinstance(given, set) else given))
     if wanted.dtype == bool:
         if wanted.shape != (adata.n_obs,) or not wanted.any():
             raise ValueError(
@@ -37,7 +40,7 @@ def find(adata: AnnData, root: Any, label_key: str | None) -> np.ndarray:
             )
             raise not_found("The root", name, where, adata.obs_names[:12] if labels is None else known)
     by_name = adata.obs_names.isin([name for name in names if name not in known])
-    return by_name if labels is None else by_name | np.asarray(labels.isin(names))
+    return np.asarray(by_name if labels is None else by_name | np.asarray(labels.isin(names)))
 
 
 def describe(

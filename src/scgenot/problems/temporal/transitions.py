@@ -6,44 +6,44 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from scgenot.core.geodesic import neighbor_graph
-from scgenot.core.neighbors import closest, nearest
-from scgenot.core.strata import Strata, spread_subset
+from scgenot.core.neighbors import closest, nearest, neighbor_graph
+from scgenot.core.subsample import StratifiedBatches, spread_subset
 from scgenot.problems.summaries import batches
-from scgenot.problems.temporal.course import Course
+from scgenot.problems.temporal.dynamics import Dynamics
 
+# A fate of 3% still shows in a single cell, and the matrix stays sparse.
 _SAMPLES = 32
+# Beyond these, searching for the nearest cell would take longer than drawing the samples.
 _LANDMARKS = 4096
+# About 200 megabytes.
 _CACHED_ENTRIES = 2**24
 
 
 @dataclass(frozen=True)
 class Transitions:
-    """Moves mass between the cells at `points`, of which `members` lists those of each time.
+    """Moves mass between the cells at `points`, of which `members` lists those of each time."""
 
-    `cache` keeps drawn steps for the next call on the same cells.
-    """
-
-    course: Course
+    dynamics: Dynamics
     points: np.ndarray
     members: list[np.ndarray]
     seed: int
-    cache: dict
 
     def step(self, step: int) -> tuple[sparse.csr_array, np.ndarray]:
         """Each cell's law over the cells of the next time point, and its growth."""
         x, y = (self.points[self.cells(time)] for time in (step, step + 1))
         key = (step, self.seed, hashlib.sha256(x).digest(), hashlib.sha256(y).digest())
-        if key not in self.cache:
-            if sum(kernel.nnz for kernel, _ in self.cache.values()) > _CACHED_ENTRIES:
-                self.cache.clear()
-            self.cache[key] = self._draw(x, y, step), self.course.growth(x, step).astype(np.float64)
-        return self.cache[key]
+        # Drawn steps are kept for the next call on the same cells.
+        drawn: dict[object, tuple[sparse.csr_array, np.ndarray]] = self.dynamics.cache.setdefault("steps", {})
+        if key not in drawn:
+            if sum(kernel.nnz for kernel, _ in drawn.values()) > _CACHED_ENTRIES:
+                drawn.clear()
+            drawn[key] = self._draw(x, y, step), self.dynamics.growth(x, step).astype(np.float64)
+        return drawn[key]
 
     def cells(self, time: int) -> np.ndarray:
         """The rows of the cells at time number `time`, of which there must be some."""
         if len(self.members[time]) == 0:
-            label = str(self.course.state.timeline.labels[time])
+            label = str(self.dynamics.state.timeline.labels[time])
             raise ValueError(f"There are no cells at time {label!r}. Give cells of every time point on the way.")
         return self.members[time]
 
@@ -84,7 +84,7 @@ class Transitions:
 
     def markov_chain(self, stay: float) -> sparse.csr_matrix:
         """Transitions between all cells: on to the next time, or with probability `stay` to a neighbour of the same."""
-        blocks: list[list] = [[None] * len(self.members) for _ in self.members]
+        blocks: list[list[sparse.csr_array | None]] = [[None] * len(self.members) for _ in self.members]
         for time in range(len(self.members)):
             graph = neighbor_graph(self.points[self.cells(time)], 15, np.random.default_rng(self.seed))
             walk = _stochastic(graph + 1e-6 * sparse.eye_array(graph.shape[0]))
@@ -97,11 +97,11 @@ class Transitions:
     def _draw(self, x: np.ndarray, y: np.ndarray, step: int) -> sparse.csr_array:
         """Each sample goes to its nearest landmark, and from there to any cell that the landmark stands for."""
         rng = np.random.default_rng([self.seed, step])
-        landmarks = y[Strata(y, np.ones(len(y)), _LANDMARKS, rng).deal(0)[0]]
+        landmarks = y[StratifiedBatches(y, np.ones(len(y)), _LANDMARKS, rng).batch(0)[0]]
         used, home = np.unique(closest(y, landmarks), return_inverse=True)
         landmarks, sizes = landmarks[used], np.bincount(home)
         parents = np.resize(rng.permutation(len(x)), 2 * _LANDMARKS)
-        probes = self.course.chain(x[parents], step, step + 1, 1, rng)[0][:, 0]
+        probes = self.dynamics.chain(x[parents], step, step + 1, 1, rng)[0][:, 0]
         near, distances = nearest(landmarks, probes, 10)
         # In many dimensions a few central cells are nearest to everything. An extra coordinate sets them further off.
         remoteness = (distances**2).mean(axis=1)
@@ -109,7 +109,7 @@ class Transitions:
         lifted = np.column_stack([landmarks, np.sqrt((remoteness.max() - remoteness) / 2)])
         hits = []
         for rows in batches(np.arange(len(x)), _SAMPLES, "Drawing descendants"):
-            samples = self.course.chain(x[rows], step, step + 1, _SAMPLES, rng)[0].reshape(-1, x.shape[1])
+            samples = self.dynamics.chain(x[rows], step, step + 1, _SAMPLES, rng)[0].reshape(-1, x.shape[1])
             hits.append(closest(np.pad(samples, [(0, 0), (0, 1)]), lifted))
         hit = np.concatenate(hits)
         columns = np.argsort(home, kind="stable")[(np.cumsum(sizes) - sizes)[hit] + rng.integers(sizes[hit])]

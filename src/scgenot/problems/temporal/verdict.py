@@ -1,14 +1,12 @@
 """Whether a time course can be trusted, judged from its snapshots alone."""
 
-from typing import Any
-
 import numpy as np
 
 from scgenot.core.couplings.pairs import draw_columns
 from scgenot.core.distances import energy_distance
 from scgenot.problems.comparable import LEAST_CELLS, Checks, quick_plan, some
-from scgenot.problems.temporal.times import Timeline
-from scgenot.problems.verdicts import conclude
+from scgenot.problems.times import Timeline
+from scgenot.problems.verdicts import Verdict
 
 # Copying a close neighbour is hard to beat, so a left-out time point counts as missed only beyond these margins.
 _MISS_FACTOR, _MISS_SLACK = 1.5, 0.03
@@ -18,8 +16,8 @@ _ADVICE = (
 )
 
 
-def judge(checks: Checks, members: list[np.ndarray], timeline: Timeline, matching: bool) -> dict[str, Any]:
-    """The findings. `matching` is whether coordinates alone decide the plan, without positions or clones."""
+def judge(checks: Checks, members: list[np.ndarray], timeline: Timeline, matching: bool) -> Verdict:
+    """The verdict. `matching` is whether coordinates alone decide the plan, without positions or clones."""
     labels = timeline.labels
     for step in range(len(members) - 1):
         checks.compare(f"times {labels[step]} and {labels[step + 1]}", *members[step : step + 2], matching=matching)
@@ -36,6 +34,6 @@ def judge(checks: Checks, members: list[np.ndarray], timeline: Timeline, matchin
                 f"time {labels[time]} does not lie between its neighbours, one of which is a better guess at it than "
                 f"transport between them (distance {min(copies):.2f} against {ours:.2f})"
             )
-    gaps = checks.gaps + ["there is no third time point to leave out"] * (len(members) == 2)
+    checks.gaps += ["there is no third time point to leave out"] * (len(members) == 2)
     passed = "its samples are related, no batch explains their differences, and left-out time points are found again"
-    return checks.scores | conclude("This time course", checks.faults, _ADVICE, gaps, passed)
+    return checks.conclude("This time course", passed, _ADVICE)

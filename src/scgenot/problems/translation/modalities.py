@@ -1,6 +1,7 @@
 """The two sides of a translation, from two AnnData objects or from one MuData."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Protocol, runtime_checkable
 
 from anndata import AnnData
 
@@ -9,23 +10,27 @@ from scgenot.pp.matrix import Matrix, require_cells
 from scgenot.pp.modality import detect
 
 
-def is_mudata(value: Any) -> bool:
-    """Whether this is a MuData, without importing that library."""
-    return not isinstance(value, AnnData) and hasattr(value, "mod")
+@runtime_checkable
+class MuData(Protocol):
+    """A MuData, known without importing that library."""
+
+    mod: Mapping[str, AnnData]
 
 
-def modality(cells: Any, name: str | None) -> Any:
+def modality(cells: AnnData | MuData, name: str | None) -> AnnData:
     """The modality `name` of a MuData; anything else as it is."""
-    if not is_mudata(cells):
+    if not isinstance(cells, MuData):
         return cells
-    if name not in cells.mod:
+    if name is None or name not in cells.mod:
         raise not_found("The modality", name, "the MuData", cells.mod)
     return cells.mod[name]
 
 
-def two_sides(source: Any, target: Any) -> tuple[AnnData, AnnData, list[Any]]:
+def two_sides(
+    source: AnnData | MuData, target: AnnData | Sequence[str] | None
+) -> tuple[AnnData, AnnData, list[str | None]]:
     """The source, the target, and their names if they come from a MuData."""
-    if not is_mudata(source):
+    if not isinstance(source, MuData):
         return require_cells(source, "source"), require_cells(target, "target"), [None, None]
     if target is None:
         is_rna = {name: detect(Matrix.choose(cells, label=name)) == "genes" for name, cells in source.mod.items()}

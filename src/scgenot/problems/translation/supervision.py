@@ -1,16 +1,17 @@
 """What the user already knows about which cells belong together, and which differ only by batch."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from numpy.typing import ArrayLike
 
-from scgenot._labels import as_labels
+from scgenot._labels import as_labels, codes_among
 from scgenot._messages import examples, not_found
 from scgenot.problems.reference import read_labels
 
+# Fewer cannot orient even a few axes.
 _LEAST_PAIRS = 10
 
 
@@ -24,7 +25,12 @@ class Supervision:
 
     @classmethod
     def read(
-        cls, source: AnnData, target: AnnData, pairs: Any, label_key: str | None, batch_key: str | None
+        cls,
+        source: AnnData,
+        target: AnnData,
+        pairs: ArrayLike | None,
+        label_key: str | None,
+        batch_key: str | list[str] | None,
     ) -> "Supervision":
         """`label_key` is given only if labels are to be matched."""
         if batch_key is not None and batch_key not in source.obs and batch_key not in target.obs:
@@ -43,20 +49,24 @@ class Supervision:
         """Whether it says anything about who belongs to whom."""
         return self.pairs is not None or self.labels is not None
 
-    def codes(self, side: int, n_cells: int) -> np.ndarray | None:
-        """Labels for the core's penalty. Each known pair is a label of its own."""
-        if self.pairs is None:
-            return None if self.labels is None else self.labels[side]
-        codes = np.full(n_cells, -1)
-        codes[self.pairs[:, side]] = np.arange(len(self.pairs))
-        return codes
+    def codes(self, side: int, n_cells: int, rows: np.ndarray) -> np.ndarray | None:
+        """For the core's penalty, these rows of a column for the pairs, each a label of its own, and one for labels."""
+        columns = [] if self.labels is None else [self.labels[side]]
+        if self.pairs is not None:
+            columns.insert(0, np.full(n_cells, -1))
+            columns[0][self.pairs[:, side]] = np.arange(len(self.pairs))
+        return np.column_stack(columns)[rows] if columns else None
 
-    def without_batches(self, points: np.ndarray, side: int) -> np.ndarray:
-        """The coordinates with every batch moved to the common mean."""
-        if (batches := self.batches[side]) is None:
-            return points
-        means = pd.DataFrame(points).groupby(batches).transform("mean").to_numpy()
-        return (points - means + points.mean(axis=0)).astype(np.float32)
+    def without_batches(self, sides: list[np.ndarray]) -> list[np.ndarray]:
+        """Both sides' coordinates, with every batch moved to the common mean."""
+        return [
+            points
+            if batches is None
+            else (
+                points - pd.DataFrame(points).groupby(batches).transform("mean").to_numpy() + points.mean(axis=0)
+            ).astype(np.float32)
+            for points, batches in zip(sides, self.batches, strict=True)
+        ]
 
     def cross_moments(self, x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
         """The covariances between both sides' white coordinates that the pairs and the labels imply."""
@@ -80,13 +90,11 @@ def _shared_codes(source: AnnData, target: AnnData, key: str) -> tuple[np.ndarra
             f"{examples(left.categories, 3)} "
             f"and the target {examples(right.categories, 3)}. Spell them alike."
         )
-    names = left.categories.union(right.categories)
-    return np.asarray(left.set_categories(names).codes, np.int64), np.asarray(
-        right.set_categories(names).codes, np.int64
-    )
+    names = left.categories.union(right.categories).to_numpy()
+    return codes_among(left, names), codes_among(right, names)
 
 
-def _pairs(source: AnnData, target: AnnData, pairs: Any) -> np.ndarray:
+def _pairs(source: AnnData, target: AnnData, pairs: ArrayLike | None) -> np.ndarray:
     table = (
         np.column_stack([source.obs_names.intersection(target.obs_names)] * 2) if pairs is True else np.asarray(pairs)
     )

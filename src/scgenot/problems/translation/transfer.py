@@ -1,18 +1,18 @@
 """Carrying numbers of the target cells over to source cells."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from scgenot._checks import as_points
 from scgenot._messages import not_found
-from scgenot.core.neighbors import nearest
-from scgenot.core.strata import spread_subset
+from scgenot.core.model import GENOT
+from scgenot.core.neighbors import closest
+from scgenot.core.subsample import spread_subset
 from scgenot.pp.representations import find_obsm
 from scgenot.problems.summaries import batches
 
+# Dense enough for any plot, and quick to search for every sample.
 _REFERENCE = 10_000
 
 
@@ -28,16 +28,24 @@ def target_values(target: AnnData, key: str) -> tuple[np.ndarray, bool]:
 
 
 def carry(
-    draw: Callable, n_cells: int, n_samples: int, points: np.ndarray, values: np.ndarray, average: bool
+    model: GENOT,
+    x: np.ndarray,
+    points: np.ndarray,
+    values: np.ndarray,
+    average: bool,
+    n_samples: int,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Each sample takes the values of its nearest target cell; a cell gets their mean, or the most central of them."""
     known = np.flatnonzero(np.isfinite(values).all(axis=1))
     if len(known) == 0:
         raise ValueError("The target has no value to carry over: all are missing.")
     known = known[spread_subset(points[known], _REFERENCE, np.random.default_rng(0))]
-    points, values, carried = points[known], values[known], np.empty((n_cells, values.shape[1]), values.dtype)
-    for rows in batches(np.arange(n_cells), n_samples * (1 + values.shape[1] // 64)):
-        found = values[nearest(draw(rows).reshape(-1, points.shape[1]), points)[0].reshape(len(rows), n_samples)]
+    points, values, carried = points[known], values[known], np.empty((len(x), values.shape[1]), values.dtype)
+    for rows in batches(np.arange(len(x)), n_samples * (1 + values.shape[1] // 64)):
+        found = values[
+            closest(model.sample(x[rows], n_samples, rng).reshape(-1, points.shape[1]), points).reshape(len(rows), -1)
+        ]
         central = np.abs(found - np.median(found, axis=1, keepdims=True)).sum(axis=2).argmin(axis=1)
         carried[rows] = found.mean(axis=1) if average else found[np.arange(len(rows)), central]
     return carried

@@ -1,30 +1,52 @@
 """Whether a translation can be trusted, judged from the unpaired data alone."""
 
+from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
 from scgenot.core.costs import sq_euclidean, unit_rows
 from scgenot.core.couplings import sinkhorn
-from scgenot.core.legs import Leg
 from scgenot.core.model import GENOT
 from scgenot.core.neighbors import closest
-from scgenot.core.strata import cluster, spread_subset
+from scgenot.core.subproblem import Subproblem
+from scgenot.core.subsample import cluster, spread_subset, survey
 from scgenot.pp import shared
 from scgenot.pp.link import Link
-from scgenot.problems.translation.lineages import SORTED
-from scgenot.problems.verdicts import conclude
+from scgenot.problems.translation.resemblance import SORTED
+from scgenot.problems.verdicts import Evidence, Verdict
 
+# Enough for an agreement of 0.08 to be three standard errors.
 _ANCHORS = 1408
+# About that of the linear term of the fit itself.
 _BLUR = 0.05
+# Between what real pairs of assays gave, and what shuffled genes and other tissues did.
 _LEAST_AGREEMENT, _LEAST_SCORE, _LEAST_STABILITY, _LEAST_COVERAGE = 0.08, 3.0, 0.3, 0.8
 #: The mirror margin that settles the sign of the link. Two types, or unrelated samples, stay well within it.
 CLEAR_MARGIN = 0.1
+# Just beyond what the equal and the skewed samples of the tuned cases gave.
 _CLEARLY_MIRRORED, _CLEARLY_SORTED, _LEAST_RESEMBLANCE, _MOST_UNMATCHED = -0.04, 1.25, 0.06, 0.05
 
 
-def cross_validate(x: np.ndarray, y: np.ndarray, link: Link) -> dict[str, float]:
+@dataclass(frozen=True)
+class LinkScores:
+    """What the shared features say of the match. Too few of them leave the last two unmeasured."""
+
+    link_sign: float
+    mirror_margin: float
+    agreement: float
+    agreement_z: float
+    stability: float
+    resemblance: float | None = None
+    sortedness: float | None = None
+
+    @property
+    def credit(self) -> float:
+        """How much of a label's probability the match may claim: 1, or less the more clearly it failed its tests."""
+        return float(np.clip(min(self.agreement / _LEAST_AGREEMENT, self.stability / _LEAST_STABILITY), 0, 1) ** 2)
+
+
+def cross_validate(x: np.ndarray, y: np.ndarray, link: Link) -> tuple[float, float, float]:
     """Match the cells without some of the shared features, and see whether matched cells agree in those.
 
     ``agreement`` is the correlation of the held-out features between matched cells, each feature first regressed on its
@@ -52,66 +74,67 @@ def cross_validate(x: np.ndarray, y: np.ndarray, link: Link) -> dict[str, float]
         spread += (own * (np.atleast_2d(np.cov(moved)) @ own)).sum()
         size += np.linalg.norm(own) * np.linalg.norm(moved[:, held])
     stability = np.mean([unit_rows(first) @ unit_rows(second) for first, second in combinations(predictions, 2)])
-    return {
-        "agreement": float(gain / (size or 1)),
-        "agreement_z": float(gain / np.sqrt(spread or 1)),
-        "stability": float(stability),
-    }
+    return float(gain / (size or 1)), float(gain / np.sqrt(spread or 1)), float(stability)
 
 
-def coverage(model: GENOT, leg: Leg) -> float:
+def coverage(model: GENOT, subproblem: Subproblem) -> float:
     """The share of the target's mass whose cluster gets at least a third of its due of the translated cells."""
-    rng, x, y = np.random.default_rng(0), leg.source.points, leg.target.points
-    rows = rng.permutation(len(y))[:5000]
+    rng, x, y = np.random.default_rng(0), subproblem.source.points, subproblem.target.points
+    rows = survey(y, 5000, rng)
     centres, labels = cluster(y[rows], int(np.clip(len(y) // 50, 1, 20)), rng)
-    samples = model.sample(x[rng.integers(len(x), size=2048)], 1, rng)[:, 0]
-    due = np.bincount(labels, leg.target.masses[rows]) / leg.target.masses[rows].sum()
+    samples = model.sample(x[np.resize(survey(x, 2048, rng), 2048)], 1, rng)[:, 0]
+    due = np.bincount(labels, subproblem.target.masses[rows]) / subproblem.target.masses[rows].sum()
     return float(due[np.bincount(closest(samples, centres), minlength=len(due)) / len(samples) >= due / 3].sum())
 
 
-def credit(checks: dict[str, float]) -> float:
-    """How much of a label's probability the match may claim: 1, or less the more clearly it failed its tests."""
-    passed = (checks.get("agreement", 1) / _LEAST_AGREEMENT, checks.get("stability", 1) / _LEAST_STABILITY)
-    return float(np.clip(min(passed), 0, 1) ** 2)
-
-
-def judge(checks: dict[str, float], diagnostics: dict[str, Any], *, forced: bool, by_shape: bool) -> dict[str, Any]:
-    """The findings. The plan is `forced` if it took the compositions to be the same, though they are not.
+def judge(
+    model: GENOT,
+    subproblem: Subproblem,
+    link: LinkScores | None,
+    unmatched: float | None,
+    *,
+    forced: bool,
+    by_shape: bool,
+) -> Verdict:
+    """The verdict. The plan is `forced` if it took the compositions to be the same, though they are not.
 
     A match `by_shape` alone cannot be tested, and whenever the shares differ it may swap whole cell types.
     """
-    faults, gaps = [], []
+    scores = {"coverage": coverage(model, subproblem), "unmatched": unmatched} | ({} if link is None else vars(link))
+    found = Evidence({name: value for name, value in scores.items() if value is not None})
+    reached, passed = found.scores["coverage"], ""
     advice = "Check that both sides hold the same tissue and that their genes match, or add known pairs or labels."
-    if "agreement" in checks:
-        if checks["agreement"] < _LEAST_AGREEMENT:
-            faults.append(f"matched cells hardly agree in features that were kept out (r = {checks['agreement']:.2f})")
-        if checks["stability"] < _LEAST_STABILITY:
-            faults.append(f"different features give different matches (r = {checks['stability']:.2f})")
-        if checks["mirror_margin"] < _CLEARLY_MIRRORED:
-            faults.append("the populations fit better if one side's shared features fall where the other's rise")
-    if checks.get("sortedness", 1) > _CLEARLY_SORTED and (checks["resemblance"] * checks["sortedness"] > 0.02):
-        faults.append("the source seems to be one sorted part of the target, where composition is hard to estimate")
-        advice = f"If the source was sorted, keep only those cell types in the target. {advice}"
-    if diagnostics.get("orientation_ambiguous"):
-        faults.append("different starts give different matches of the same cost")
-    if checks["coverage"] < _LEAST_COVERAGE:
-        faults.append(f"only {checks['coverage']:.0%} of the target is reached")
+    if link is not None:
+        if link.agreement < _LEAST_AGREEMENT:
+            found.faults.append(f"matched cells hardly agree in features that were kept out (r = {link.agreement:.2f})")
+        if link.stability < _LEAST_STABILITY:
+            found.faults.append(f"different features give different matches (r = {link.stability:.2f})")
+        if link.mirror_margin < _CLEARLY_MIRRORED:
+            found.faults.append("the populations fit better if one side's shared features fall where the other's rise")
+        if (sortedness := link.sortedness or 1) > _CLEARLY_SORTED and (link.resemblance or 0) * sortedness > 0.02:
+            found.faults.append(
+                "the source seems to be one sorted part of the target, where composition is hard to estimate"
+            )
+            advice = f"If the source was sorted, keep only those cell types in the target. {advice}"
+        passed = (
+            f"shared features that were kept out agree (r = {link.agreement:.2f}), it is stable "
+            f"(r = {link.stability:.2f}), and it reaches {reached:.0%} of the target"
+        )
+    if model._state().diagnostics.orientation_ambiguous:
+        found.faults.append("different starts give different matches of the same cost")
+    if reached < _LEAST_COVERAGE:
+        found.faults.append(f"only {reached:.0%} of the target is reached")
     if forced:
-        gaps.append("the sides differ in composition, and were matched as if they did not")
-    if checks.get("unmatched", 0) > _MOST_UNMATCHED:
-        gaps.append(f"about {checks['unmatched']:.0%} of the source resembles nothing in the target")
-    if checks.get("agreement_z", 0) < _LEAST_SCORE or "sortedness" not in checks:
-        gaps.append("too few shared features could test it")
-    elif checks["sortedness"] > SORTED or checks["resemblance"] < _LEAST_RESEMBLANCE:
-        gaps.append("the source may be a sorted part of the target")
-    elif checks["mirror_margin"] < CLEAR_MARGIN:
-        gaps.append("its populations fit hardly better than their mirror images, so the link may have the other sign")
-    passed = (
-        f"shared features that were kept out agree (r = {checks.get('agreement', 0):.2f}), it is stable "
-        f"(r = {checks.get('stability', 0):.2f}), and it reaches {checks['coverage']:.0%} of the target"
-    )
-    return (
-        checks
-        | {"credit": 0.5 if by_shape else credit(checks)}
-        | conclude("This translation", faults, advice, gaps, passed)
-    )
+        found.gaps.append("the sides differ in composition, and were matched as if they did not")
+    if unmatched is not None and unmatched > _MOST_UNMATCHED:
+        found.gaps.append(f"about {unmatched:.0%} of the source resembles nothing in the target")
+    if link is None or link.agreement_z < _LEAST_SCORE or link.sortedness is None or link.resemblance is None:
+        found.gaps.append("too few shared features could test it")
+    elif link.sortedness > SORTED or link.resemblance < _LEAST_RESEMBLANCE:
+        found.gaps.append("the source may be a sorted part of the target")
+    elif link.mirror_margin < CLEAR_MARGIN:
+        found.gaps.append(
+            "its populations fit hardly better than their mirror images, so the link may have the other sign"
+        )
+    credit = 0.5 if by_shape else 1.0 if link is None else link.credit
+    return replace(found.conclude("This translation", passed, advice), credit=credit)

@@ -1,19 +1,18 @@
 """Each population's share of the controls and of every condition."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
+from scgenot._records import record
+from scgenot.problems.perturbation.comparisons import Comparison
 from scgenot.problems.perturbation.design import Design
-from scgenot.problems.perturbation.legs import Comparison
 from scgenot.problems.shares import Shares
 
 SIDES = ("control", "treated")
 
 
-@dataclass(frozen=True)
-class Census:
+@record("compositions")
+class Compositions:
     """Samples, the controls first, by the populations `names`. Some samples' shares are `estimated`, not counted."""
 
     names: np.ndarray
@@ -22,7 +21,7 @@ class Census:
     estimated: np.ndarray
 
     @classmethod
-    def take(cls, labels: pd.Categorical, members: list[np.ndarray], legs: list[Comparison]) -> "Census":
+    def take(cls, labels: pd.Categorical, members: list[np.ndarray], comparisons: list[Comparison]) -> "Compositions":
         """Count the labels of each sample's `members`. Where most lack one, follow the controls' into the sample."""
         codes, n = np.asarray(labels.codes, np.int64) + 1, len(labels.categories) + 1
         counts = np.array([np.bincount(codes[rows], minlength=n)[1:] for rows in members], dtype=np.float64)
@@ -30,11 +29,11 @@ class Census:
         estimated = counts.sum(axis=1) < sizes / 2
         estimated[0] = False
         sizes = np.where(estimated, sizes, counts.sum(axis=1))
-        # Without a detected effect there is no leg, and the shares are those of the controls.
+        # Without a detected effect there is no subproblem, and the shares are those of the controls.
         counts[estimated] = 1e-6 * counts[0]
-        for one in legs:
-            if one.followed is not None and estimated[one.condition + 1]:
-                mass = one.followed.ratio / one.followed.ratio.sum() * len(one.leg.target)
+        for one in comparisons:
+            if one.tracked is not None and estimated[one.condition + 1]:
+                mass = one.tracked.ratio / one.tracked.ratio.sum() * len(one.subproblem.target)
                 counts[one.condition + 1] += np.bincount(codes[one.rows], mass, n)[1:]
         values = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1e-30)
         return cls(labels.categories.to_numpy(dtype=str), values, np.maximum(sizes, 1), estimated)

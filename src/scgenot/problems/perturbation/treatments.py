@@ -9,13 +9,14 @@ import pandas as pd
 from scgenot._checks import as_points
 from scgenot._labels import label_text, respell
 from scgenot._messages import NotFoundError, examples, not_found, warn
+from scgenot._records import record
 from scgenot.core.costs import sq_euclidean
 from scgenot.problems.perturbation.design import Design, title
 from scgenot.problems.perturbation.effects import Effects
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Treatment:
     """`weights` of the conditions. Each row of `errors` is a signature by which the sum may be wrong."""
 
     name: str
@@ -35,7 +36,7 @@ class Recipe:
         return k if self.weights[k] == np.abs(self.weights).sum() == 1 else None
 
 
-@dataclass(frozen=True)
+@record("descriptors")
 class Descriptors:
     """A kernel ridge regression from descriptors to effects, as weights of the measured perturbations `known`.
 
@@ -97,8 +98,10 @@ def dose_weights(design: Design, name: str, dose: float | None) -> np.ndarray:
     return weights
 
 
-def resolve(design: Design, effects: Effects, descriptors: Descriptors | None, perturbation: Any, dose: Any) -> Recipe:
-    """The recipe of what the user asks for. ``"A+B"`` is a combination, unless it is itself a known name."""
+def resolve(
+    design: Design, effects: Effects, descriptors: Descriptors | None, perturbation: object, dose: float | None
+) -> Treatment:
+    """The treatment of what the user asks for. ``"A+B"`` is a combination, unless it is itself a known name."""
     name, dose = label_text(perturbation), _checked_dose(dose, design)
     described = [] if descriptors is None else descriptors.names.tolist()
     weights, errors, tops = np.zeros(len(design)), [np.zeros((0, effects.signatures.shape[1]))], []
@@ -113,7 +116,7 @@ def resolve(design: Design, effects: Effects, descriptors: Descriptors | None, p
             tops.append(np.nan_to_num(design.doses, nan=0).max() or np.nan)
     if dose is not None and (np.array(tops) < dose).any():
         warn(f"The dose {dose:g} is above the highest measured one, {np.nanmin(tops):g}, whose response is used.")
-    return Recipe(
+    return Treatment(
         name, (tops[0] if len(set(tops)) == 1 else np.nan) if dose is None else dose, weights, np.vstack(errors)
     )
 

@@ -1,24 +1,26 @@
-"""A screen as the core's problem: one leg for each condition that has an effect, in each group."""
+"""A screen as the core's problem: one subproblem for each condition that has an effect, in each group."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from scgenot.core.legs import Leg, Side
-from scgenot.core.strata import cluster
+from scgenot._records import record
+from scgenot.core.subproblem import Side, Subproblem
+from scgenot.core.subsample import spread_subset
+from scgenot.problems.masses.survival import Tracked, Tracker
 from scgenot.problems.perturbation.design import CONTROL, Design
 from scgenot.problems.perturbation.effects import Effects
-from scgenot.problems.perturbation.survival import Followed, Follower
 from scgenot.problems.reference import LEAST_CELLS
 
+# Controls recur in every comparison, so a large screen shares this many rows among them.
 _CONTROL_ROWS = 2**17
+# Enough to show each common cell type.
 _LEAST_CONTROLS = 352
 
 
-@dataclass(frozen=True)
+@record("support")
 class Support:
-    """What the legs cover: the `pairs` of condition and group, and the pairs of condition and label that they lack.
+    """The `pairs` of condition and group that are compared, and the pairs of condition and label that are lacking.
 
     `offsets` holds the mean of each group's controls, shrunk towards that of all.
     """
@@ -41,7 +43,11 @@ class Screen:
         """The rows of all controls, or of one group's."""
         return np.flatnonzero((self.conditions == CONTROL) & (group is None or self.groups == group))
 
-    def side(self, rows: np.ndarray, shift: Any = 0) -> Side:
+    def whole(self, condition: int) -> Subproblem:
+        """All controls against the cells of one condition."""
+        return Subproblem(self.side(self.controls()), self.side(np.flatnonzero(self.conditions == condition)))
+
+    def side(self, rows: np.ndarray, shift: np.ndarray | float = 0) -> Side:
         """These cells for the core. The flow sees them less `shift`, and so learns only what differs from it."""
         points = self.x[rows]
         return Side(
@@ -51,22 +57,22 @@ class Screen:
 
 @dataclass(frozen=True)
 class Comparison:
-    """One leg: its condition, the rows of its controls, the mean `shift` that its target is less, and its populations.
+    """A condition, the rows of its controls, the mean `shift` that its target is less, and its populations.
 
-    The leg from controls to controls has no populations to follow.
+    The subproblem from controls to controls has no populations to follow.
     """
 
-    leg: Leg
+    subproblem: Subproblem
     condition: int = CONTROL
     rows: np.ndarray | None = None
-    shift: Any = 0
-    followed: Followed | None = None
+    shift: np.ndarray | float = 0
+    tracked: Tracked | None = None
 
-    def weighted(self) -> Leg:
-        """The leg in which every population has the same mass on both sides, and has been moved to where it ends."""
-        source, target, found = self.leg.source, self.leg.target, self.followed
+    def weighted(self) -> Subproblem:
+        """The subproblem in which every population has one mass on both sides, and is moved to where it ends."""
+        source, target, found = self.subproblem.source, self.subproblem.target, self.tracked
         if found is None:
-            return self.leg
+            return self.subproblem
         a, b, moved = found.survival / found.survival.sum(), found.evening, source.features + found.shift
         if source.labels is not None and target.labels is not None:
             for label in np.intersect1d(source.labels[source.labels >= 0], target.labels):
@@ -79,15 +85,19 @@ class Comparison:
             labels = (np.arange(len(b)) >= len(target)).astype(int)
             target = Side(points, np.vstack([target.features, ghosts]), labels=labels)
             source = replace(source, labels=found.gone.astype(int))
-        return replace(self.leg, source=replace(source, linear=moved, weights=a), target=replace(target, weights=b))
+        return replace(
+            self.subproblem,
+            source=replace(source, linear=moved, weights=a),
+            target=replace(target, weights=b),
+            evened=True,
+        )
 
 
 def compare(screen: Screen, design: Design, effects: Effects) -> tuple[list[Comparison], Support]:
-    """The legs, and what they cover."""
+    """The comparisons, and what they cover."""
     rng, n_groups = np.random.default_rng(0), len(design.groups)
-    everyone = screen.controls()
     # Evenly spaced picks from this order keep the shares of the populations.
-    everyone = everyone[np.lexsort((rng.random(len(everyone)), cluster(screen.x[everyone], 32, rng)[1]))]
+    everyone = screen.controls()[spread_subset(screen.x[screen.controls()], len(screen.x), rng)]
     controls = {g: everyone[screen.groups[everyone] == g] for g in range(n_groups)} | {-1: everyone}
     wanted = []
     for k in np.flatnonzero(effects.detected).tolist():
@@ -96,7 +106,7 @@ def compare(screen: Screen, design: Design, effects: Effects) -> tuple[list[Comp
         parts = {g: part for g, part in parts.items() if min(len(part), len(controls[g])) >= LEAST_CELLS}
         wanted += [(k, g, part) for g, part in (parts or {-1: rows}).items()]
     lacking: set[tuple[int, int]] = set()
-    legs, followers = [], {}
+    comparisons, trackers = [], {}
     for k, g, treated in wanted:
         source, signature = controls[g], effects.in_group(g)[k]
         if screen.labels is not None:
@@ -110,19 +120,23 @@ def compare(screen: Screen, design: Design, effects: Effects) -> tuple[list[Comp
         )
         name = design.title(k) + (f" in {design.groups[g]}" if n_groups > 1 and g >= 0 else "")
         context = (signature @ effects.to_context).astype(np.float32)
-        if g not in followers:
+        if g not in trackers:
             # Conditions of a large screen share what they learn, so each needs fewer mixtures.
-            followers[g] = Follower(screen.x[controls[g]], 4 if len(wanted) <= 32 else 2)
-        shift, followed = signature @ effects.to_shift, followers[g](screen.x[source], screen.x[treated])
-        leg = Leg(screen.side(source), screen.side(treated, shift), context, name=name)
-        legs.append(Comparison(leg, k, source, shift, followed))
-    if not legs or design.dose_key is not None or len(design) > 2:
-        # One leg from controls to controls shows the networks what a weak signature does.
+            trackers[g] = Tracker(screen.x[controls[g]], 4 if len(wanted) <= 32 else 2)
+        shift, tracked = signature @ effects.to_shift, trackers[g](screen.x[source], screen.x[treated])
+        subproblem = Subproblem(screen.side(source), screen.side(treated, shift), context, name=name)
+        comparisons.append(Comparison(subproblem, k, source, shift, tracked))
+    if not comparisons or design.dose_key is not None or len(design) > 2:
+        # One subproblem from controls to controls shows the networks what a weak signature does.
         half = everyone[:: max(1, len(everyone) // 1024)]
         context = np.zeros(effects.to_context.shape[1], np.float32)
-        legs.append(Comparison(Leg(screen.side(half[::2]), screen.side(half[1::2]), context, name="the control")))
+        comparisons.append(
+            Comparison(Subproblem(screen.side(half[::2]), screen.side(half[1::2]), context, name="the control"))
+        )
     pairs = np.array([(k, g) for k, g, _ in wanted], int).reshape(-1, 2)
-    return legs, Support(pairs, np.array(sorted(lacking), int).reshape(-1, 2), _offsets(screen, controls, n_groups))
+    return comparisons, Support(
+        pairs, np.array(sorted(lacking), int).reshape(-1, 2), _offsets(screen, controls, n_groups)
+    )
 
 
 def _offsets(screen: Screen, controls: dict[int, np.ndarray], n_groups: int) -> np.ndarray:

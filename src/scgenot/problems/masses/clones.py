@@ -51,7 +51,7 @@ class Clones:
             # Only variation that is two standard errors beyond the noise counts as real.
             real = max(weights @ ((means - 1) ** 2 - noise) - 2 * np.sqrt(2 * weights**2 @ noise**2), 1e-12)
             guesses.append((1 + (means - 1) * real / (real + noise))[codes])
-        return np.maximum(np.mean(guesses, axis=0), 0.02)
+        return np.asarray(np.maximum(np.mean(guesses, axis=0), 0.02))
 
     def surprise(self, early: np.ndarray, late: np.ndarray, k: int) -> np.ndarray:
         """For each clustering, minus the logarithm of how much likelier than chance clones join two clusters."""

@@ -10,11 +10,14 @@ import numpy as np
 from scipy.special import rel_entr
 
 from scgenot.core.costs import sq_euclidean
-from scgenot.core.legs import outliers
-from scgenot.core.mixture import Mixture, moments, partition, refine, survey
+from scgenot.core.mixture import Mixture, moments, partition, refine
+from scgenot.core.subproblem import outliers
+from scgenot.core.subsample import survey
 from scgenot.pp.shared import whitening
 
+# Shares among these are known to under a percent.
 _SURVEYED = 6000
+# A few components for each type of a tissue, each with enough cells for a mean.
 _MOST_COMPONENTS, _CELLS_A_COMPONENT = 28, 20
 # For the first steps each component is urged to keep its share. Otherwise a population that moves far is read as dying,
 # and the one in whose direction it moves as growing.
@@ -30,7 +33,7 @@ LEAST_SURVIVAL = 0.02
 
 
 @dataclass(frozen=True)
-class Followed:
+class Tracked:
     """What became of each control cell's population.
 
     `ratio` is its share of the treated sample over that of the controls, and `survival` the same without what chance
@@ -44,7 +47,7 @@ class Followed:
     evening: np.ndarray
 
 
-class Follower:
+class Tracker:
     """Several mixtures of one sample of controls, whose estimates are averaged."""
 
     def __init__(self, controls: np.ndarray, n_mixtures: int) -> None:
@@ -61,7 +64,7 @@ class Follower:
             apart = sq_euclidean(*[np.linalg.solve(np.linalg.cholesky(covariance), means.T).T] * 2)
             self.parts.append((own.mean(axis=0) + 1e-6, means, covariance, apart))
 
-    def __call__(self, controls: np.ndarray, treated: np.ndarray) -> Followed:
+    def __call__(self, controls: np.ndarray, treated: np.ndarray) -> Tracked:
         """Follow the mixtures into `treated`, and read off the results for these `controls`."""
         x, y = self.whiten(controls), self.whiten(treated)
         rows, sizes = survey(y, _SURVEYED, np.random.default_rng(0)), (self.n, len(treated))
@@ -79,7 +82,7 @@ class Follower:
             results.append((own @ ratio, own @ survival, own @ shifts, own @ gone, found @ evening))
         ratio, survival, shift, gone, evening = (np.mean(part, axis=0) for part in zip(*results, strict=True))
         shift = (shift @ np.linalg.pinv(self.whiten.matrix)).astype(np.float32)
-        return Followed(ratio, survival, shift, gone > 0.5, evening)
+        return Tracked(ratio, survival, shift, gone > 0.5, evening)
 
 
 def _follow(

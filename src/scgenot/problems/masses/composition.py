@@ -13,26 +13,33 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import softmax
 
+from scgenot._records import record
 from scgenot.core.costs import sq_euclidean, unit_rows
-from scgenot.core.legs import outliers
-from scgenot.core.mixture import Mixture, partition, refine, survey
+from scgenot.core.mixture import Mixture, partition, refine
+from scgenot.core.subproblem import outliers
+from scgenot.core.subsample import survey
 from scgenot.pp.shared import whitening
 from scgenot.problems.shares import Shares, angle
 
 #: In fewer dimensions a cell's distance from the origin is signal; in more it is mostly depth, and angles are compared.
 LEAST_FOR_ANGLES = 5
+# Shares among these are known to half a percent.
 _SURVEYED = 10_000
+# One clustering's borders are arbitrary, and averaging over a few removes most of that.
 _CLUSTERINGS = 3
+# The source is usually the noisier assay, and resolves fewer populations than the target.
 _MOST_CLUSTERS = (14, 24)
 # A cluster's first claim on a cell falls by e over this share of the shared space's variance.
 _WIDTH = 0.2
 # No target cell's weight is 0, so that a population that the estimate misses can still be reached.
 _LEAST_WEIGHT = 0.01
+# As many as the finest clustering has populations.
 _FEATURES = 24
 # The cosines with the nearest target cluster at which a source cluster surely lacks, and surely has, a counterpart.
 _COUNTERPART = (0.5, 0.8)
 # The lengths of a cluster's mean direction at which it is mere noise, and surely a population.
 _DISTINCT = (0.45, 0.6)
+# The size of a label at which its own estimate counts half.
 _FEW_OF_A_LABEL = 20
 
 
@@ -69,7 +76,7 @@ class Match:
     target: Mixture
 
 
-@dataclass(frozen=True)
+@record("counterparts")
 class Counterparts:
     """The source's clusters, and how sure it is, from 0 to 1, that the target holds each one's like."""
 
@@ -78,7 +85,7 @@ class Counterparts:
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """The same for single cells."""
-        return self.clusters(x) @ self.found
+        return np.asarray(self.clusters(x) @ self.found)
 
 
 class Populations:
@@ -116,7 +123,7 @@ class Populations:
         return float(np.mean(margins))
 
     def skew_agreement(self) -> float:
-        """The cosine between both sides' third moments, which turn with the link's sign even where clusters are blurred.
+        """The cosine between both sides' third moments, which turn with the link's sign even in blurred clusters.
 
         Rare types lie far out, on the same side in both samples. The first axis is left out, since its skew also turns
         when the commonest type of one side is the rarer on the other.
@@ -165,7 +172,19 @@ class Populations:
             weights += (
                 members @ (self.shares(match, cells) / (members.mean(axis=0) + 1 / len(members))) / len(self.matches)
             )
-        return weights / weights.mean()
+        return np.asarray(weights / weights.mean())
+
+    def weights_given(self, left: np.ndarray | None, right: np.ndarray | None) -> np.ndarray:
+        """A source cell whose label or partner is known gives its mass to those target cells; the rest is estimated."""
+        if left is None or right is None:
+            return self.weights()
+        weights, unplaced = np.zeros(len(right)), np.ones(len(left), bool)
+        for own, theirs in zip(left.T, right.T, strict=True):
+            placed, sizes = unplaced & (own >= 0) & np.isin(own, theirs), np.bincount(theirs + 1)
+            weights += (np.bincount(own[placed] + 1, minlength=len(sizes)) / np.maximum(sizes, 1))[theirs + 1]
+            unplaced &= ~placed
+        estimated = self.weights(np.flatnonzero(unplaced) if unplaced.any() else None)
+        return np.asarray(weights * len(right) / len(left) + max(unplaced.mean(), _LEAST_WEIGHT) * estimated)
 
     def of_labels(self, labels: pd.Categorical) -> Shares:
         """The shares of the target's `labels` on both sides.
@@ -208,7 +227,7 @@ class Populations:
         )
         offsets = np.outer([0, 1], placed[0].mean(axis=0) - placed[1].mean(axis=0)).astype(np.float32)
         gaps = [members[0].mean(axis=0) @ sq_euclidean(left, right + offset).min(axis=1) for offset in offsets]
-        return offsets[int(gaps[1] < 0.7 * gaps[0])]
+        return np.asarray(offsets[int(gaps[1] < 0.7 * gaps[0])])
 
     def _meetings(self, weights: np.ndarray | None) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
         """For each pair of clusterings, the memberships, and the cosines between the clusters in the shared space."""

@@ -1,9 +1,8 @@
 """Prior knowledge of how fast cells divide and die."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib.resources import files
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,10 +14,16 @@ from scgenot.pp.matrix import Features, Matrix, has_matrix
 from scgenot.pp.names import aliases, match_genes
 from scgenot.pp.normalise import Normaliser, column_moments
 from scgenot.problems.reference import column
-from scgenot.problems.temporal.times import Timeline
+from scgenot.problems.times import Time, Timeline
 
+#: ``"auto"``, a species, or the proliferation genes and the apoptosis genes.
+GrowthGenes = str | tuple[Sequence[str], Sequence[str]]
+
+# Beyond it, a few cells would be the ancestors of all.
 _MOST_RATIO = 50
+# With fewer, a score is the noise of single genes.
 _LEAST_GENES = 5
+# As in scanpy's score_genes.
 _EXPRESSION_BINS = 25
 # Lists that are used unasked must be half there: a selection of variable genes holds a biased few.
 _LEAST_SHARE_UNASKED = 0.5
@@ -42,9 +47,11 @@ class Prior:
     scores: np.ndarray | None = None
 
     @classmethod
-    def find(cls, adata: AnnData, key: str | None, genes: Any, layer: str | None, timeline: Timeline) -> "Prior | None":
+    def find(
+        cls, adata: AnnData, key: str | None, genes: GrowthGenes | None, layer: str | None, timeline: Timeline
+    ) -> "Prior | None":
         """The prior of a column or of gene lists; for ``"auto"``, of our lists if the object holds enough of them."""
-        genes = None if genes is False or (isinstance(genes, str) and genes == "none") else genes
+        genes = None if isinstance(genes, str | bool) and genes in ("none", False) else genes
         asked = not (isinstance(genes, str) and genes == "auto")
         if key is not None and asked and genes is not None:
             raise ValueError("Give one growth prior: growth_key or growth_genes.")
@@ -60,7 +67,7 @@ class Prior:
             np.inf if asked else _MOST_DAYS_UNASKED / timeline.days_a_unit,
         )
         setting = genes if isinstance(genes, str) else "own genes"
-        return cls(_rates(scores) * timeline.days_a_unit, adata.obs_names, "genes", setting, asked, longest, scores)
+        return cls(rates_of(scores) * timeline.days_a_unit, adata.obs_names, "genes", setting, asked, longest, scores)
 
     def masses(self, rows: np.ndarray, duration: float) -> np.ndarray:
         """These cells' masses after `duration`, clipped so that no single cell decides the plan."""
@@ -71,7 +78,7 @@ class Prior:
                 f"The growth prior is clipped to {_MOST_RATIO} times above or below its median for "
                 f"{extreme.sum():,} cells: {examples(self.names[rows][extreme])}."
             )
-        return np.exp(np.clip(log_mass, -limit, limit))
+        return np.asarray(np.exp(np.clip(log_mass, -limit, limit)))
 
 
 def _organism(adata: AnnData, layer: str | None) -> str | None:
@@ -94,7 +101,7 @@ def from_column(adata: AnnData, key: str) -> np.ndarray:
             f"obs[{key!r}] must be a positive factor, 1 for no growth, but is not for {bad.sum():,} cells: "
             f"{examples(adata.obs_names[bad])}. Fix those values."
         )
-    return np.log(factors)
+    return np.asarray(np.log(factors))
 
 
 def gene_sets(organism: str) -> tuple[list[str], list[str]]:
@@ -108,17 +115,13 @@ def gene_sets(organism: str) -> tuple[list[str], list[str]]:
     return sets[f"{organism}_proliferation"], sets[f"{organism}_apoptosis"]
 
 
-def from_genes(adata: AnnData, genes: Any, layer: str | None) -> np.ndarray:
+def rates_of(scores: np.ndarray) -> np.ndarray:
     """Log growth rates a day: a birth rate less a death rate, each logistic in a gene score, as in Waddington-OT."""
-    return _rates(gene_scores(adata, genes, layer))
-
-
-def _rates(scores: np.ndarray) -> np.ndarray:
     # Both rates run from 0.3 to 1.7 a day; the centres and widths are those of moscot's version of the model.
-    return 1.4 * (expit((scores[:, 0] - 0.25) * 4 / 0.5) - expit((scores[:, 1] - 0.1) * 4 / 0.2))
+    return np.asarray(1.4 * (expit((scores[:, 0] - 0.25) * 4 / 0.5) - expit((scores[:, 1] - 0.1) * 4 / 0.2)))
 
 
-def gene_scores(adata: AnnData, genes: Any, layer: str | None) -> np.ndarray:
+def gene_scores(adata: AnnData, genes: GrowthGenes, layer: str | None) -> np.ndarray:
     """Cells by proliferation and apoptosis: scanpy's gene score, with all genes of a similar level as the controls."""
     sets = gene_sets(genes) if isinstance(genes, str) else tuple(genes)
     if len(sets) != 2 or any(isinstance(names, str) for names in sets):
@@ -153,7 +156,7 @@ def _contrast(names: list[str], role: str, matrix: Matrix, bins: np.ndarray) -> 
     return np.where(member, 1, -(inside / np.maximum(outside, 1))[bins]) / len(found)
 
 
-def population_ratios(sizes: Mapping[Any, float] | None, timeline: Timeline) -> np.ndarray:
+def population_ratios(sizes: Mapping[Time, float] | None, timeline: Timeline) -> np.ndarray:
     """The factor by which the whole population grows on each step; 1 where no sizes are known."""
     if sizes is None:
         return np.ones(len(timeline) - 1)
@@ -164,18 +167,18 @@ def population_ratios(sizes: Mapping[Any, float] | None, timeline: Timeline) -> 
         raise ValueError(
             f"population_sizes needs a positive size for every time, but has none for {examples(timeline.labels[bad])}."
         )
-    return known[1:] / known[:-1]
+    return np.asarray(known[1:] / known[:-1])
 
 
-def describe(source: str, settings: dict[str, Any]) -> str:
+def describe(source: str, prior: str | None, lineage_key: str | None, scale: str) -> str:
     """Where growth came from, in words. `source` lists its origins."""
     if source == "unknown":
         return "unknown, as nothing in the data tells it from movement; all cells of a time point grow alike"
     words = {
-        "genes": f"cell-cycle and apoptosis genes ({settings['growth_prior']})",
-        "clones": f"the clones in obs[{settings['lineage_key']!r}]",
-        "the user": f"the user's obs[{settings['growth_prior']!r}]",
+        "genes": f"cell-cycle and apoptosis genes ({prior})",
+        "clones": f"the clones in obs[{lineage_key!r}]",
+        "the user": f"the user's obs[{prior!r}]",
         "shares": "the shares of lineages and branches",
     }
     along = "; along a lineage it is unknown" * (source == "shares")
-    return f"{settings['growth']}, from {' and '.join(words[origin] for origin in source.split(', '))}{along}"
+    return f"{scale}, from {' and '.join(words[origin] for origin in source.split(', '))}{along}"

@@ -2,7 +2,7 @@
 
 Along a lineage, movement and growth explain the same change, and snapshots cannot choose. But no cell goes back to a
 fork and down a sister branch, or jumps to an unrelated lineage. So moves away from a root are free, the others pay a
-toll, and mass changes only where a balanced plan would have to pay.
+penalty, and mass changes only where a balanced plan would have to pay.
 """
 
 from dataclasses import dataclass
@@ -13,46 +13,50 @@ from scipy.sparse import csgraph
 from scipy.special import logsumexp
 
 from scgenot.core.costs import euclidean
-from scgenot.core.mixture import survey
-from scgenot.core.neighbors import closest, nearest
-from scgenot.core.strata import cluster
+from scgenot.core.neighbors import closest, edges, nearest
+from scgenot.core.subsample import cluster, survey
 
+# One clustering's borders are arbitrary, and so are its links; the average over several is smooth.
 _CLUSTERINGS = 6
+# Over a hundred cells a cluster, and a share to 3% for each of many time points.
 _SURVEYED, _LEAST_A_TIME = 7500, 300
+# Several clusters along each branch, each with enough cells to count.
 _MOST_CLUSTERS, _CELLS_A_CLUSTER = 64, 40
+# As in scanpy's graph.
 _NEIGHBOURS = 15
 # Two clusters are of one lineage if this many of their cells are mutual neighbours. Doublets give fewer, and
 # lineages that merely touch give a small share of what either cluster has with its best neighbour.
 _LEAST_LINKS, _LEAST_OF_BEST = 5, 0.25
 # Clusters are coarse, so a move that seems to go back by this share of a hop is free.
 _FORGIVEN = 0.5
-# The price of changing a cluster's mass, and the blur, in units of the toll for changing lineage.
+# The price of changing a cluster's mass, and the blur, in units of the penalty for changing lineage.
 _STIFFNESS, _BLUR = 0.03, 0.003
 # The least change would starve a shrinking branch of all newcomers. Below this factor, it shrinks by a further power.
 _SHRINKING, _INFLOW = 0.75, 0.7
+# Every cell keeps enough mass for a prediction. Below the overlap, penalties fade, since no path is seen.
 _LEAST_MASS, _LEAST_OVERLAP = 0.05, 0.3
 
 
 @dataclass(frozen=True)
-class Landscape:
+class LineageGraph:
     """Several clusterings, whose results are averaged.
 
-    `codes` is cells by clusterings, and `tolls` clusterings by clusters by clusters: 0 for a move down a lineage, and
-    1 for one into another lineage. `roots` lists, for the first clustering, the cells at which each lineage begins.
+    `codes` is cells by clusterings, and `penalties` clusterings by clusters by clusters: 0 for a move down a lineage,
+    and 1 for one into another. `roots` lists, for the first clustering, the cells at which each lineage begins.
     """
 
     codes: np.ndarray
-    tolls: np.ndarray
+    penalties: np.ndarray
     roots: list[np.ndarray]
 
     @classmethod
-    def fit(cls, x: np.ndarray, members: list[np.ndarray], root: np.ndarray | None) -> "Landscape":
+    def fit(cls, x: np.ndarray, members: list[np.ndarray], root: np.ndarray | None) -> "LineageGraph":
         """Map the cells `members` of each time. `root` marks cells at which development is known to start."""
         rng, size = np.random.default_rng(0), max(_LEAST_A_TIME, _SURVEYED // len(members))
         parts = [rows[survey(x[rows], size, rng)] for rows in members]
         rows, times = np.concatenate(parts), np.repeat(np.arange(len(parts)), [len(part) for part in parts])
         links, k = _links(x[rows], times), int(np.clip(len(rows) // _CELLS_A_CLUSTER, 2, _MOST_CLUSTERS))
-        codes, tolls = np.zeros((len(x), _CLUSTERINGS), np.int16), np.ones((_CLUSTERINGS, k, k), np.float32)
+        codes, penalties = np.zeros((len(x), _CLUSTERINGS), np.int16), np.ones((_CLUSTERINGS, k, k), np.float32)
         roots: list[np.ndarray] = []
         for index in range(_CLUSTERINGS):
             centres, labels = cluster(x[rows], k, rng)
@@ -63,24 +67,27 @@ class Landscape:
             )
             shares = np.array([np.bincount(own[one], minlength=len(centres)) / len(one) for one in members])
             known = np.bincount(own[np.zeros(len(x), bool) if root is None else root], minlength=len(centres))
-            found, starts = _tolls(centres, (member @ links @ member.T).toarray(), shares, known)
-            tolls[index, : len(centres), : len(centres)] = found
+            found, starts = _penalties(centres, (member @ links @ member.T).toarray(), shares, known)
+            penalties[index, : len(centres), : len(centres)] = found
             roots = roots or [np.flatnonzero(own == start) for start in starts]
-        return cls(codes, tolls, roots)
+        return cls(codes, penalties, roots)
 
     def masses(self, source: np.ndarray, target: np.ndarray, prior: np.ndarray) -> np.ndarray:
         """The factors by which the masses `prior` of the cells `source` must change for them to reach `target`."""
         factors = []
-        for codes, tolls in zip(self.codes.T, self.tolls, strict=True):
-            a, b = np.bincount(codes[source], prior, len(tolls)), np.bincount(codes[target], minlength=len(tolls))
-            factor = np.ones(len(tolls))
-            factor[a > 0] = _relax(tolls[a > 0][:, b > 0], a[a > 0] / a.sum(), b[b > 0] / b.sum())
-            lineage = csgraph.connected_components(tolls < 1)[1]
+        for codes, penalties in zip(self.codes.T, self.penalties, strict=True):
+            a, b = (
+                np.bincount(codes[source], prior, len(penalties)),
+                np.bincount(codes[target], minlength=len(penalties)),
+            )
+            factor = np.ones(len(penalties))
+            factor[a > 0] = _relax(penalties[a > 0][:, b > 0], a[a > 0] / a.sum(), b[b > 0] / b.sum())
+            lineage = csgraph.connected_components(penalties < 1)[1]
             mean = (np.bincount(lineage, a * factor) / np.maximum(np.bincount(lineage, a), 1e-30) + 1e-30)[lineage]
             factor *= np.minimum(factor / mean / _SHRINKING, 1) ** _INFLOW
             factor *= mean * (np.bincount(lineage, a) / np.maximum(np.bincount(lineage, a * factor), 1e-30))[lineage]
             factors.append(factor[codes[source]])
-        return np.maximum(np.mean(factors, axis=0), _LEAST_MASS)
+        return np.asarray(np.maximum(np.mean(factors, axis=0), _LEAST_MASS))
 
 
 def _links(points: np.ndarray, times: np.ndarray) -> sparse.csr_array:
@@ -88,8 +95,7 @@ def _links(points: np.ndarray, times: np.ndarray) -> sparse.csr_array:
 
     def near(rows: np.ndarray, columns: np.ndarray, x: np.ndarray, y: np.ndarray) -> sparse.csr_array:
         found = nearest(x, y, _NEIGHBOURS)[0]
-        edges = np.repeat(rows, found.shape[1]), columns[found].ravel()
-        return sparse.csr_array((np.ones(found.size), edges), (len(points),) * 2)
+        return edges(rows, columns[found], np.ones(found.shape), len(points))
 
     everyone = np.arange(len(points))
     links = near(everyone, everyone, points, points)
@@ -104,19 +110,19 @@ def _links(points: np.ndarray, times: np.ndarray) -> sparse.csr_array:
     return links
 
 
-def _tolls(
+def _penalties(
     centres: np.ndarray, links: np.ndarray, shares: np.ndarray, known: np.ndarray
 ) -> tuple[np.ndarray, list[int]]:
-    """The tolls between clusters, and each lineage's root. `shares` is times by clusters; `known` counts root cells."""
+    """The penalties, and each lineage's root. `shares` is times by clusters, and `known` counts root cells."""
     np.fill_diagonal(links, 0)
     links = links * (links >= _LEAST_OF_BEST * np.minimum.outer(*[links.max(axis=1)] * 2))
     straight, lineage = euclidean(centres, centres), csgraph.connected_components(links >= _LEAST_LINKS)[1]
-    tolls, roots = np.ones(links.shape), []
+    penalties, roots = np.ones(links.shape), []
     for inside in (np.flatnonzero(lineage == one) for one in np.argsort(-np.bincount(lineage, shares[0]))):
         block = np.ix_(inside, inside)
         own, strong = shares[:, inside], links[block] >= _LEAST_LINKS
         if len(inside) == 1 or not own[:-1].any():
-            tolls[block] = 0
+            penalties[block] = 0
             continue
         # A thin link is long, since a few stray cells may join branches that no cell crosses between.
         lengths = (straight[block] + 1e-9) * (1 + 2 * np.median(links[block][strong]) / np.maximum(links[block], 1))
@@ -130,9 +136,9 @@ def _tolls(
         back = (distances - (maturity - maturity[:, None])) / 2
         # Where the samples hardly meet, nothing shows how cells get from one to the other, and no move is charged.
         seen = min(1.0, np.minimum(early, later).sum() / _LEAST_OVERLAP) ** 2
-        tolls[block] = seen * np.clip((back - _FORGIVEN * hop) / (early @ maturity + hop), 0, 1)
+        penalties[block] = seen * np.clip((back - _FORGIVEN * hop) / (early @ maturity + hop), 0, 1)
         roots += [inside[root]] * bool(own[0].sum() >= 0.05)
-    return tolls, roots
+    return penalties, roots
 
 
 def _root(distances: np.ndarray, joined: np.ndarray, hop: float, early: np.ndarray, later: np.ndarray) -> int:
@@ -148,11 +154,11 @@ def _root(distances: np.ndarray, joined: np.ndarray, hop: float, early: np.ndarr
     return int(np.argmax(np.where(ends, score, -np.inf)))
 
 
-def _relax(tolls: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The factors on `a` of the plan that delivers `b` at the least toll, when mass may change at a price."""
+def _relax(penalties: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The factors on `a` of the plan that delivers `b` at the least penalty, when mass may change at a price."""
     f, tau = np.zeros(len(a)), _STIFFNESS / (_STIFFNESS + _BLUR)
     for _ in range(200):
-        g = -_BLUR * logsumexp((f[:, None] - tolls) / _BLUR + np.log(a)[:, None], axis=0)
-        f = -tau * _BLUR * logsumexp((g - tolls) / _BLUR + np.log(b), axis=1)
+        g = -_BLUR * logsumexp((f[:, None] - penalties) / _BLUR + np.log(a)[:, None], axis=0)
+        f = -tau * _BLUR * logsumexp((g - penalties) / _BLUR + np.log(b), axis=1)
     factors = np.exp(-(f - f.min()) / _STIFFNESS)
-    return factors / (a @ factors)
+    return np.asarray(factors / (a @ factors))

@@ -11,9 +11,8 @@ from scipy import sparse
 from scipy.cluster.hierarchy import linkage
 
 from scgenot.core.costs import unit_rows
-from scgenot.core.mixture import survey
 from scgenot.core.neighbors import closest
-from scgenot.core.strata import cluster
+from scgenot.core.subsample import cluster, survey
 from scgenot.pp import shared
 from scgenot.pp.link import Link
 
@@ -21,8 +20,11 @@ from scgenot.pp.link import Link
 LEAST_FEATURES = 20
 #: How many times better than the whole a part must fit. Samples that are merely skewed stay below it.
 SORTED = 1.12
+# Enough for the lineages of a tissue to have branches of their own.
 _CLUSTERS = 12
+# Correlations among these are known to 0.01.
 _SURVEYED = 10_000
+# Fewer have no correlations to speak of.
 _LEAST_CELLS = 15
 
 

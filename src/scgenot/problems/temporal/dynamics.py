@@ -1,23 +1,28 @@
 """A fitted time course: stepping cells forward, and the curves between their steps."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import pandas as pd
+from anndata import AnnData
 
-from scgenot.core.legs import with_context
+from scgenot._keys import Keys
+from scgenot._records import record
 from scgenot.core.model import GENOT
-from scgenot.core.neighbors import nearest
-from scgenot.pp.expression import Decoder
-from scgenot.pp.representations import Representation
+from scgenot.core.neighbors import closest, nearest
+from scgenot.core.subproblem import with_context
+from scgenot.pp.expression import require_decoder
+from scgenot.problems.base import OneSpaceState
 from scgenot.problems.reference import Labeller, Novelty
-from scgenot.problems.temporal.legs import step_context
-from scgenot.problems.temporal.times import Timeline
+from scgenot.problems.temporal.steps import step_context
+from scgenot.problems.times import Timeline
 
 _ANCESTORS = 8
 
 
-@dataclass(frozen=True)
+@record("snapshot")
 class Snapshot:
     """What is kept of one time point: its size, some of its cells, and its labels."""
 
@@ -27,25 +32,24 @@ class Snapshot:
     novelty: Novelty
 
 
-@dataclass(frozen=True)
-class TemporalState:
+@record("temporal")
+class TemporalState(OneSpaceState):
     """What prediction needs beside the model. `ratios` are the whole population's growth on each step."""
 
-    rep: Representation
-    decoder: Decoder | None
     timeline: Timeline
     snapshots: list[Snapshot]
     label_names: np.ndarray | None
     ratios: np.ndarray
-    variance: float
 
 
 @dataclass(frozen=True)
-class Course:
+class Dynamics:
     """The model and the state together. Times are given by their numbers."""
 
     model: GENOT
     state: TemporalState
+    #: What later calls can use again.
+    cache: dict[Hashable, Any] = field(default_factory=dict)
 
     def condition(self, x: np.ndarray, step: int) -> np.ndarray:
         """The model's input for cells at time number `step`."""
@@ -53,7 +57,7 @@ class Course:
 
     def growth(self, x: np.ndarray, step: int) -> np.ndarray:
         """The factor by which each cell multiplies until the next time point."""
-        return self.model.source_weight(self.condition(x, step)) * np.float32(self.state.ratios[step])
+        return np.asarray(self.model.source_weight(self.condition(x, step)) * np.float32(self.state.ratios[step]))
 
     def chain(self, x: np.ndarray, start: int, end: int, n_samples: int, rng: np.random.Generator) -> list[np.ndarray]:
         """Lines of descent: for each time after `start` up to `end`, cells by samples by dimensions."""
@@ -69,6 +73,8 @@ class Course:
         The path lies halfway between the straight line and the spline that also passes through the cell's expected
         ancestor and descendant, since those say which way it bends but are themselves uncertain.
         """
+        from scipy.interpolate import CubicSpline
+
         times = self.state.timeline.values
         share = (value - times[step]) / (times[step + 1] - times[step])
         knots = {times[step]: early, times[step + 1]: late}
@@ -78,7 +84,7 @@ class Course:
             knots[times[step + 2]] = self.model.mean(self.condition(late, step + 1))
         weights = CubicSpline(list(knots), np.eye(len(knots)), bc_type="natural")(value)
         curved = np.tensordot(weights, np.stack(list(knots.values())), axes=1)
-        return ((curved + (1 - share) * early + share * late) / 2).astype(np.float32)
+        return np.asarray(((curved + (1 - share) * early + share * late) / 2).astype(np.float32))
 
     def population(
         self, value: float, n_cells: int | None, rng: np.random.Generator, *, steady: bool = True
@@ -99,9 +105,38 @@ class Course:
         early = cells[np.searchsorted(mass, (np.arange(n) + rng.random()) / n * mass[-1])]
         return self.between(early, self.chain(early, step, step + 1, 1, rng)[0][:, 0], step, value), step
 
+    def annotated(self, points: np.ndarray, value: float, step: int, genes: Sequence[str] | None) -> AnnData:
+        """Generated cells of the time `value` on this step, with their nearest observed labels and their genes."""
+        state = self.state
+        obs = pd.DataFrame({state.timeline.key: value}, [f"generated-{index}" for index in range(len(points))])
+        if around := [one.labeller for one in state.snapshots[step : step + 2] if one.labeller is not None]:
+            nearest_cell = closest(points, np.vstack([one.points for one in around]))
+            codes = np.hstack([one.codes for one in around])[nearest_cell]
+            obs[Keys()["label"]] = pd.Categorical.from_codes(codes, around[0].names.tolist())
+        if state.decoder is None and genes is None:
+            return AnnData(obs=obs, obsm={Keys().coordinates: points})
+        decoder = require_decoder(state.decoder)
+        return decoder.annotate(points, decoder.columns(genes), obs)
+
+    def paths(
+        self, x: np.ndarray, start: int, values: list[float], n_samples: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Cells by samples by times by dimensions, for cells of time number `start`."""
+        times = self.state.timeline.values
+        stations = [np.repeat(x, n_samples, axis=0)]
+        stations += [one.reshape(stations[0].shape) for one in self.chain(x, start, len(times) - 1, n_samples, rng)]
+        steps = np.minimum(np.searchsorted(times, values, side="right"), len(times) - 1) - 1
+        points = [
+            self.between(stations[step - start], stations[step - start + 1], step, value)
+            for step, value in zip(steps, values, strict=True)
+        ]
+        return np.stack(points, axis=1).reshape(len(x), n_samples, len(values), -1)
+
     def _ancestors(self, x: np.ndarray, step: int) -> np.ndarray:
         """The mean of the cells at time number `step` whose descendants land nearest to `x`."""
         cells, rng = self.state.snapshots[step].cells, np.random.default_rng(0)
         mass = self.growth(cells, step).astype(np.float64)
         parents = cells[rng.choice(len(cells), 4096, p=mass / mass.sum())]
-        return parents[nearest(x, self.chain(parents, step, step + 1, 1, rng)[0][:, 0], _ANCESTORS)[0]].mean(axis=1)
+        return np.asarray(
+            parents[nearest(x, self.chain(parents, step, step + 1, 1, rng)[0][:, 0], _ANCESTORS)[0]].mean(axis=1)
+        )

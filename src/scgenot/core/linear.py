@@ -1,14 +1,16 @@
 """The coordinates in which the networks work, and the linear fit that they correct."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from scgenot._records import record
+
+# A thousand rows for each coefficient of a typical fit; more change nothing.
 _SURVEYED = 50_000
+# A constant direction must not be divided by zero.
 _LEAST_SPREAD = 1e-3
 
 
-@dataclass(frozen=True)
+@record("scaler")
 class Scaler:
     """Centres conditions, and clips those far outside the training range so that no input gives an infinite result.
 
@@ -30,11 +32,11 @@ class Scaler:
 
     def __call__(self, condition: np.ndarray) -> np.ndarray:
         """The networks' input."""
-        return np.clip((condition - self.shift) / self.scale, -self.limit, self.limit)
+        return np.asarray(np.clip((condition - self.shift) / self.scale, -self.limit, self.limit))
 
 
-@dataclass(frozen=True)
-class Frame:
+@record("frame")
+class LinearFit:
     """Target coordinates in which a ridge regression on the condition leaves uncorrelated residuals of `spread`."""
 
     shift: np.ndarray
@@ -44,13 +46,13 @@ class Frame:
     spread: np.ndarray
 
     @classmethod
-    def identity(cls, n_inputs: int, n_outputs: int) -> "Frame":
+    def identity(cls, n_inputs: int, n_outputs: int) -> "LinearFit":
         """The target's own coordinates, with no fit."""
         zeros, ones = np.zeros(n_outputs, np.float32), np.ones(n_outputs, np.float32)
         return cls(zeros, 1.0, np.diag(ones), np.zeros((n_inputs, n_outputs), np.float32), ones)
 
     @classmethod
-    def fit(cls, inputs: np.ndarray, mean: np.ndarray, samples: np.ndarray, held_out: np.ndarray) -> "Frame":
+    def fit(cls, inputs: np.ndarray, mean: np.ndarray, samples: np.ndarray, held_out: np.ndarray) -> "LinearFit":
         """Regress the conditional `mean` on `inputs`, with the penalty that held-out rows choose."""
         train, rows = _survey(~held_out), _survey(np.ones(len(inputs), bool))
         test = _survey(held_out) if held_out.any() else train
@@ -71,15 +73,15 @@ class Frame:
     @property
     def importance(self) -> np.ndarray:
         """Weights of the dimensions in a loss: halfway, geometrically, between whitened and natural units."""
-        return self.spread / self.spread.mean()
+        return np.asarray(self.spread / self.spread.mean())
 
     def encode(self, y: np.ndarray) -> np.ndarray:
-        """From the target's coordinates to the frame's."""
-        return (y - self.shift) @ (self.rotation / np.float32(self.scale))
+        """From the target's coordinates to the fit's."""
+        return np.asarray((y - self.shift) @ (self.rotation / np.float32(self.scale)))
 
     def decode(self, y: np.ndarray) -> np.ndarray:
-        """From the frame's coordinates to the target's."""
-        return y @ (self.rotation.T * np.float32(self.scale)) + self.shift
+        """From the fit's coordinates to the target's."""
+        return np.asarray(y @ (self.rotation.T * np.float32(self.scale)) + self.shift)
 
 
 def _ridge(x: np.ndarray, y: np.ndarray, penalties: np.ndarray) -> dict[float, tuple[np.ndarray, np.ndarray]]:

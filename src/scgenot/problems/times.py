@@ -1,14 +1,16 @@
 """Time points, from numbers, ordered categories or text such as ``E14.5``, ``Day 10`` and ``48h``."""
 
 import re
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from scgenot._labels import as_labels, label_text
 from scgenot._messages import examples, logger, not_found
+from scgenot._records import record
+
+#: A time as the user gives it: a number, or a label such as ``"E14.5"``.
+Time = str | float
 
 _NUMBER = r"(?:\d+(?:[.,]\d+)?|\.\d+)"
 _TIME = re.compile(rf"([^\W\d]+(?: [^\W\d]+)*?)?\.?[\s_:]*(-)?({_NUMBER})(?:\s*[-–]\s*({_NUMBER}))?[\s_]*([^\W\d]+)?")
@@ -42,7 +44,7 @@ def parse_time(text: str, *, signed: bool = True) -> tuple[float, str] | None:
     return -value if match[2] and (signed or not before) else value, unit
 
 
-@dataclass(frozen=True)
+@record("timeline")
 class Timeline:
     """The time points in order: their `labels` and `values`, and the position of every spelling that occurred."""
 
@@ -80,7 +82,7 @@ class Timeline:
         """The length of the unit; one that is not named counts as a day."""
         return _DAYS.get(self.unit, 1.0)
 
-    def value(self, time: Any) -> float:
+    def value(self, time: Time) -> float:
         """The value of any time, observed or not, in the timeline's unit; NaN if it cannot be read."""
         if label_text(time) in self.spellings:
             return float(self.values[self.spellings[label_text(time)]])
@@ -89,14 +91,22 @@ class Timeline:
             return value * _DAYS[unit] / _DAYS[self.unit or unit]
         return value if unit in ("", self.unit) else np.nan
 
-    def position(self, time: Any) -> int:
+    def within(self, time: Time) -> float:
+        """The value of a time between the first and the last."""
+        if not self.values[0] <= (value := self.value(time)) <= self.values[-1]:
+            raise ValueError(
+                f"The time {time!r} is not between {self.labels[0]} and {self.labels[-1]}, the first and the last."
+            )
+        return value
+
+    def position(self, time: Time) -> int:
         """The number of an observed time, however it is spelt."""
         found = np.flatnonzero(np.isclose(self.values, self.value(time), rtol=1e-6, atol=1e-9))
         if len(found) == 0:
             raise not_found("The time", time, f"the fitted time points of {self.key!r}", self.labels)
         return int(found[0])
 
-    def span(self, source: Any, target: Any) -> tuple[int, int]:
+    def span(self, source: Time, target: Time) -> tuple[int, int]:
         """The numbers of two observed times, of which the first is earlier."""
         start, end = self.position(source), self.position(target)
         if start >= end:
@@ -106,7 +116,7 @@ class Timeline:
     def positions(self, column: pd.Series) -> np.ndarray:
         """The number of each cell's time."""
         texts = _texts(column, self.key)
-        return np.array([self.position(text) for text in texts.categories])[texts.codes]
+        return np.asarray(np.array([self.position(text) for text in texts.categories])[texts.codes])
 
 
 def _texts(column: pd.Series, key: str) -> pd.Categorical:

@@ -1,0 +1,33 @@
+"""What the examples in docstrings need: a folder to write to, and one fit for all that begin alike."""
+
+import functools
+import os
+
+import matplotlib
+import matplotlib.pyplot as plt
+import pytest
+
+from scgenot.core import checkpoint, model
+
+matplotlib.use("Agg")
+_FITS = {}
+
+
+def _once(fit, subproblems, options, rng, shared=None):
+    key = checkpoint.identity(options, subproblems, rng)
+    if key not in _FITS:
+        _FITS[key] = fit(subproblems, options, rng, shared)
+    return _FITS[key]
+
+
+@pytest.fixture(autouse=True)
+def _examples(request, monkeypatch, tmp_path):
+    if isinstance(request.node, pytest.DoctestItem):
+        if request.node.name.endswith((".kernel", ".tsi")):
+            pytest.importorskip("cellrank")
+        if ".public." in request.node.name and not os.environ.get("SCGENOT_DATA"):
+            pytest.skip("SCGENOT_DATA does not name the folder of real data")
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(model, "fit", functools.partial(_once, model.fit))
+    yield
+    plt.close("all")

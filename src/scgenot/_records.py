@@ -1,0 +1,52 @@
+"""Typed records, and their plain form for ``.uns``, ``params`` and model files."""
+
+import dataclasses
+import numbers
+import os
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar, dataclass_transform
+
+import numpy as np
+
+from scgenot._labels import label_text
+
+T = TypeVar("T")
+
+#: The classes that a model file may hold, under the names that it gives them.
+RECORDS: dict[str, type] = {}
+
+
+@dataclass_transform(frozen_default=True)
+def record(name: str) -> Callable[[type[T]], type[T]]:
+    """Make a frozen dataclass that can be saved. Its name and its fields are part of the file format."""
+
+    def register(kind: type[T]) -> type[T]:
+        RECORDS[name] = dataclasses.dataclass(frozen=True)(kind)
+        return kind
+
+    return register
+
+
+def field_names(kind: Any) -> list[str]:
+    """The names of a dataclass's fields."""
+    return [field.name for field in dataclasses.fields(kind)]
+
+
+def among(kind: type[T], values: Mapping[str, Any], **changes: Any) -> T:
+    """The dataclass `kind`, from those `values` that are its fields."""
+    return kind(**{name: values[name] for name in field_names(kind) if name in values} | changes)
+
+
+def plain(values: Mapping[str, Any]) -> dict[str, Any]:
+    """The values that are options, as JSON would hold them. Data, such as arrays, tables and models, are left out."""
+    found: dict[str, Any] = {}
+    for name, value in values.items():
+        if isinstance(value, os.PathLike):
+            found[name] = os.fspath(value)
+        elif isinstance(value, Mapping) and len(items := plain(value)) == len(value):
+            found[name] = {label_text(key): item for key, item in items.items()}
+        elif isinstance(value, list | tuple) and all(isinstance(item, str | int | float) for item in value):
+            found[name] = list(value)
+        elif value is None or isinstance(value, str | numbers.Real):
+            found[name] = value.item() if isinstance(value, np.generic) else value
+    return found

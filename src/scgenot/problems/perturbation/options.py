@@ -1,0 +1,45 @@
+"""A screen's options, and how they are resolved."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from scgenot.core.options import Options
+from scgenot.problems.base import OneSpaceSetup
+from scgenot.problems.masses import Composition, Config, estimates
+
+
+@dataclass(frozen=True, kw_only=True)
+class PerturbationSetup(OneSpaceSetup):
+    """The options of ``prepare``.
+
+    Parameters
+    ----------
+    perturbation_key, control
+        The column of ``.obs`` that names each cell's treatment, and the name or names of the controls in it.
+    dose_key
+        A column of doses. Controls need none.
+    group_key
+        A column, such as the donor, within which control and treated cells are matched.
+    descriptors
+        Perturbations by their properties, such as fingerprints or targets. Unmeasured rows can be predicted.
+    match_labels
+        Match cells of the same label, and predict a label that a treated sample lacks from the other labels.
+    """
+
+    perturbation_key: str
+    control: str | float | Sequence[str | float]
+    dose_key: str | None = None
+    group_key: str | None = None
+    descriptors: pd.DataFrame | Mapping[str, ArrayLike] | None = None
+    match_labels: bool = False
+
+
+def configure(composition: Composition, given: Mapping[str, Any]) -> Config:
+    """The configuration of a screen."""
+    if (options := Options.parse(given)).alpha != 0:
+        raise ValueError("Control and treated cells share one space, so leave alpha at 0.")
+    return Config(options, estimates(composition, given, "tau_a"))

@@ -1,0 +1,175 @@
+"""What ties a translation's two sides together during the fit: a shared space, and the populations matched in it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from anndata import AnnData
+
+from scgenot._checks import require_memory
+from scgenot._messages import examples, warn
+from scgenot.core.costs import unit_rows
+from scgenot.core.subproblem import Side, Subproblem
+from scgenot.pp import shared
+from scgenot.pp.builds import NoGenesError
+from scgenot.pp.choose import check_rep
+from scgenot.pp.link import Link, link_features
+from scgenot.pp.matrix import Matrix, has_matrix
+from scgenot.pp.modality import detect
+from scgenot.pp.representations import Stored, find_obsm
+from scgenot.problems.masses.composition import LEAST_FOR_ANGLES, Common, Populations
+from scgenot.problems.translation import resemblance
+from scgenot.problems.translation.options import TranslationSetup
+from scgenot.problems.translation.supervision import Supervision
+from scgenot.problems.translation.verdict import CLEAR_MARGIN, LinkScores, cross_validate
+
+#: The shared features, the user's own shared coordinates, or why peaks cannot be linked to genes.
+Shared = Link | list[np.ndarray] | NoGenesError | None
+
+# What memberships of the matched populations count in the cost, beside the shared space. More overstates confidence.
+_MEMBERSHIPS = 0.3
+# With the right sign, even sorted samples stay above 0.
+_OPPOSITE_SKEW = -0.35
+
+
+def find_shared(source: AnnData, target: AnnData, setup: TranslationSetup, supervised: bool) -> Shared:
+    """What the sides have in common. An error is returned, not raised, since the user may ask for shapes alone."""
+    if (rep := setup.shared_rep or "none") == "none":
+        return None
+    if (rep in source.obsm and rep in target.obsm) or rep not in ("auto", "cca", "X", "pca", "lsi", "vae"):
+        check_rep(source, rep, "source", "shared_rep")
+        check_rep(target, rep, "target", "shared_rep")
+        stored = Stored.fit(source, find_obsm(source, rep) or rep)
+        if rep.removeprefix("X_") in ("pca", "lsi", "umap", "tsne"):
+            warn(f"shared_rep={rep!r} must be one embedding of both sides: two separate ones have unrelated axes.")
+        return [stored.embed(source, "source")[0], stored.embed(target, "target")[0]]
+    check_rep(source, "auto" if rep == "cca" else rep, "source", "shared_rep")
+    link = None
+    if setup.genes is not None or (has_matrix(source) and has_matrix(target)):
+        sides = Matrix.choose(source, setup.source_layer, "source"), Matrix.choose(target, setup.target_layer, "target")
+        try:
+            link = link_features(*sides, setup.genes)
+        except NoGenesError as error:
+            if rep != "auto" and not (supervised and rep == "cca"):
+                raise
+            if not supervised and "genes" in map(detect, sides):
+                return NoGenesError(
+                    f"{error} To match by the shape of the data alone, which is far worse, set alpha=1."
+                )
+    if link is not None or (supervised and rep in ("auto", "cca")):
+        return link
+    names = " against ".join(examples(side.var_names[:2]) for side in (source, target))
+    fix = "For peaks, pass genes=, a GTF, GFF3 or BED file; or pass shared_rep=, a joint embedding in both .obsm."
+    if rep != "auto":
+        raise ValueError(f"The two sides share no features ({names}), so there is no shared_rep={rep!r}. {fix}")
+    warn(
+        f"The two sides share no features ({names}), so cells are matched by the shape of the data alone, the "
+        f"quadratic problem. That is slower and far less accurate, and it can swap whole cell types. {fix}"
+    )
+    return None
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """Both sides' `points`, and those without batches, of which the cells `usable` have counts and enter the fit.
+
+    `populations` are matched between the usable cells, and `scores` is what that found out for the verdict.
+    """
+
+    points: list[np.ndarray]
+    corrected: list[np.ndarray]
+    usable: list[np.ndarray]
+    known: Supervision
+    shared: Shared
+    name: str = "none"
+    populations: Populations | None = None
+    scores: LinkScores | None = None
+
+    def describe(self) -> str:
+        """What the sides share, in words."""
+        parts = [f".obsm[{self.name!r}]"] * isinstance(self.shared, list)
+        if isinstance(self.shared, Link):
+            parts = [f"{len(self.shared.names):,} features ({self.shared.origin}) as {self.name!r}"]
+        parts += ["known pairs"] * (self.known.pairs is not None) + ["labels"] * (self.known.labels is not None)
+        return ", and ".join(parts) or "nothing, so only the shapes can be matched"
+
+    def subproblem(self, estimate: bool) -> Subproblem:
+        """The problem for the core. To `estimate` is to give the target the source's composition."""
+        points, shapes = self._used(self.points), self._used(self.corrected)
+        labels = [self.known.codes(side, len(self.points[side]), self.usable[side]) for side in (0, 1)]
+        common: list[np.ndarray] | list[None] = [None, None]
+        weights = None
+        if (populations := self.populations) is not None and not estimate:
+            common = list(populations.common.place())
+        elif populations is not None:
+            weights = populations.weights_given(*labels)
+            placed = populations.common.place(weights)
+            size = np.float32(np.sqrt(_MEMBERSHIPS * placed[1].var(axis=0).sum()))
+            common = [np.hstack([own, size * more]) for own, more in zip(placed, populations.features(), strict=True)]
+            shapes[1] = shapes[1] + (shapes[1].mean(axis=0) - weights @ shapes[1] / weights.sum()).astype(np.float32)
+        if min(own.shape[1] for own in shapes) >= LEAST_FOR_ANGLES:
+            shapes = [unit_rows(own) for own in shapes]
+        source, target = (Side(points[side], common[side], shapes[side], labels=labels[side]) for side in (0, 1))
+        return Subproblem(source, replace(target, weights=weights), pooled_growth=True, evened=True)
+
+    def populations_in(self, coordinates: list[np.ndarray], centred: bool) -> Populations:
+        """The sides' clusters, to be matched in these shared coordinates."""
+        (x, y), (u, v) = self._used(self.corrected), self._used(coordinates)
+        return Populations(x, y, Common(u, v, centred))
+
+    def _used(self, sides: list[np.ndarray]) -> list[np.ndarray]:
+        return [own[rows] for own, rows in zip(sides, self.usable, strict=True)]
+
+
+def align(
+    points: list[np.ndarray], usable: list[np.ndarray], found: Shared, known: Supervision, setup: TranslationSetup
+) -> Alignment:
+    """Build the shared space, and match the populations in it."""
+    blank, rep = Alignment(points, known.without_batches(points), usable, known, found), setup.shared_rep or "none"
+    if isinstance(found, list):
+        (populations := blank.populations_in(known.without_batches(found), False)).match()
+        return replace(blank, name=rep, populations=populations)
+    link = found if isinstance(found, Link) else None
+    if link is None and (not known.informs or rep == "none"):
+        return blank
+    (x, y), rep, scores = blank.corrected, "cca" if rep == "auto" else rep, None
+    left, right = shared.fit_projections(x, y, link, known.cross_moments)
+    populations = blank.populations_in([left(x), right(y)], True)
+    if link is not None and not known.informs:
+        link, margin, sign = _with_sign(link, populations, rep)
+        scores = LinkScores(sign, margin, *cross_validate(x, y, link))
+    if link is not None and rep != "cca":
+        populations = blank.populations_in(known.without_batches(_joint(blank.corrected, link, rep, setup)), rep != "X")
+    populations.match()
+    if link is not None and scores is not None and len(link.names) >= resemblance.LEAST_FEATURES:
+        likeness, weights = resemblance.Resemblance.fit(x, y, link), np.zeros(len(y))
+        weights[usable[1]] = populations.weights()
+        whole, estimated, (part, best) = likeness(weights > 0), likeness(weights), likeness.best_part(y)
+        scores = replace(scores, resemblance=whole, sortedness=max(best, estimated) / max(whole, 1e-3))
+        if best > resemblance.SORTED * whole and best > 1.05 * estimated:
+            populations.match(part[usable[1]])
+    return replace(blank, shared=link, name=rep, populations=populations, scores=scores)
+
+
+def _with_sign(link: Link, populations: Populations, rep: str) -> tuple[Link, float, float]:
+    """The link, turned over with the `populations` if its features are inversely related; its margin; and its sign."""
+    margin = populations.mirror_margin()
+    skewed = len(link.names) >= resemblance.LEAST_FEATURES and populations.skew_agreement() < _OPPOSITE_SKEW
+    if not (margin <= -CLEAR_MARGIN or (skewed and margin < CLEAR_MARGIN / 2)):
+        return link, margin, 1.0
+    if rep == "vae":
+        raise ValueError("The shared features fall where the others rise, which 'vae' cannot use. Use 'auto'.")
+    populations.common = replace(populations.common, source=-populations.common.source)
+    source = replace(link.source, values=-link.source.values)
+    return replace(link, source=source, origin=f"{link.origin}, inversely related"), -margin, -1.0
+
+
+def _joint(points: list[np.ndarray], link: Link, rep: str, setup: TranslationSetup) -> list[np.ndarray]:
+    sides = (link.source, link.target)
+    if rep == "X":
+        require_memory(16 * sum(map(len, points)) * len(link.names), "shared_rep='X'", "Use 'auto' or 'pca'.")
+        known = [side.values.toarray() for side in sides]
+    elif rep == "vae":
+        known = list(map(unit_rows, shared.joint_latent(link, setup.n_comps, setup.vae_epochs)))
+    else:
+        known = list(map(unit_rows, shared.joint_components(link, setup.n_comps, rep)))
+    return [shared.extend(own, side.rows, part) for own, side, part in zip(points, sides, known, strict=True)]

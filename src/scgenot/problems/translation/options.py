@@ -1,0 +1,85 @@
+"""A translation's options, and how they are resolved."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from scgenot.core.options import Options
+from scgenot.pp.choose import Rep
+from scgenot.pp.genes import Genes
+from scgenot.problems.masses import Composition, Config, estimates
+
+NO_ESTIMATE = "The composition is estimated from shared features on which the two sides agree."
+# Shared features are noisier than each side's own coordinates, so the shapes count for more.
+_ALPHA = 0.7
+# Both sides are noisy. A sharper plan passes that noise on as if it were signal, and its labels are too confident.
+_BLUR = 0.07
+
+
+@dataclass(frozen=True, kw_only=True)
+class TranslationSetup:
+    """The options of ``prepare``.
+
+    Parameters
+    ----------
+    source_rep, target_rep
+        Each side's coordinates: ``"auto"``, a key of ``.obsm``, or another choice of
+        :func:`scgenot.pp.fit_representation`.
+    shared_rep
+        Where the two sides can be compared: a key of both ``.obsm``; ``"auto"`` or ``"cca"`` for a low-rank CCA of the
+        shared features; ``"pca"``, ``"lsi"`` or ``"vae"`` for their joint components; ``"X"`` for the features
+        themselves; or `None` for the quadratic problem.
+    genes
+        A GTF, GFF3 or BED file, or a data frame, of gene coordinates, to link peaks to genes. By default they come
+        from the genes' ``.var``, or from the table of hg19, hg38, mm9 or mm10 that suits the peaks.
+    label_key
+        The column of the target's ``.obs`` whose labels are predicted. They enter the fit only if asked.
+    pairs
+        Cells that are known to be the same: rows of a source cell and a target cell, by name or by position, or
+        `True` for all cells of the same name.
+    match_labels
+        Match cells of the same label. The source then needs the column `label_key` too, and may have gaps in it.
+    batch_key
+        One or more columns of either side or both, whose batches are laid over each other before cells are matched.
+    n_comps, vae_epochs
+        The size of a representation that is computed, and the training of a VAE.
+    source_layer, target_layer
+        A layer, ``"raw"`` or ``"X"``. By default counts are looked for.
+    """
+
+    source_rep: Rep = "auto"
+    target_rep: Rep = "auto"
+    shared_rep: str | None = "auto"
+    genes: Genes | None = None
+    label_key: str | None = None
+    pairs: ArrayLike | None = None
+    match_labels: bool = False
+    batch_key: str | list[str] | None = None
+    n_comps: int = 30
+    source_layer: str | None = None
+    target_layer: str | None = None
+    vae_epochs: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TranslationParams(TranslationSetup):
+    """The same as they were resolved, and what ``params`` says of the data."""
+
+    n_shared_features: int
+    n_pairs: int
+    source_modality: str | None
+    target_modality: str | None
+
+
+def configure(composition: Composition, given: Mapping[str, Any], *, shared: bool, estimable: bool) -> Config:
+    """The configuration of sides that have a `shared` space or not, and whose composition may be `estimable`."""
+    options = Options.parse(given, alpha=_ALPHA if shared else 1.0, debias=True)
+    if not shared and options.alpha != 1:
+        raise ValueError(f"alpha={options.alpha} needs shared features. Pass genes= or shared_rep=, or use alpha=1.")
+    if options.epsilon is None and options.alpha < 1 and options.scale_cost == "mean":
+        options = replace(options, epsilon=max(0.01, _BLUR * (1 - options.alpha)))
+    if not (estimable := estimable and options.alpha < 1) and composition == "estimate":
+        raise ValueError(f"{NO_ESTIMATE} Leave composition out, and keep alpha below 1.")
+    return Config(options, estimates(composition, given, "tau_b") and estimable)
