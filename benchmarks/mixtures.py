@@ -21,7 +21,6 @@ def measure(d: int, epsilon: float, paper: float) -> list[str]:
         sg.metrics.independent_baseline(y, 200, n_samples=1000),
     )
     ours, exact, blind = (sg.metrics.cbw_uvp(drawn, *truth.moments(new), y.var(axis=0).sum()) for drawn in samples)
-    found = model.diagnostics
     row = [
         epsilon,
         d,
@@ -29,7 +28,6 @@ def measure(d: int, epsilon: float, paper: float) -> list[str]:
         f"{paper:.2f}",
         f"{exact:.2f}",
         f"{blind:.1f}",
-        found["coupling"],
     ]
     print(row, flush=True)
     return row
@@ -40,4 +38,4 @@ if __name__ == "__main__":
     rows = [
         measure(d, epsilon, paper) for epsilon in PAPER for d, paper in zip(DIMENSIONS, PAPER[epsilon], strict=True)
     ]
-    write_table("mixtures", ["ε", "D", "scgenot", "the paper", "exact sampler", "independent", "coupling"], rows)
+    write_table("mixtures", ["ε", "D", "scgenot", "the paper", "exact sampler", "independent"], rows)

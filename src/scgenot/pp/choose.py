@@ -1,5 +1,6 @@
 """From what the user asks for, or ``"auto"``, to a fitted representation."""
 
+from collections.abc import Callable
 from typing import Literal, Protocol
 
 import numpy as np
@@ -22,7 +23,14 @@ class LatentModel(Protocol):
 #: How the user asks for coordinates: by a name, by a key of ``.obsm``, or with a model.
 Rep = str | LatentModel
 
-_NAMED = ("auto", "X", "pca", "lsi", "vae")
+# Each takes the matrix, the number of components, and the epochs of a VAE.
+_FITS: dict[str, Callable[[Matrix, int, int | None], Representation]] = {
+    "X": lambda matrix, n_comps, epochs: Direct.fit(matrix),
+    "pca": lambda matrix, n_comps, epochs: PCA.fit(matrix, n_comps),
+    "lsi": lambda matrix, n_comps, epochs: LSI.fit(matrix, n_comps),
+    "vae": VAE.fit,
+}
+_NAMED = ("auto", *_FITS)
 
 
 def check_rep(adata: AnnData, rep: Rep, label: str, option: str) -> None:
@@ -98,14 +106,8 @@ def fit_representation(
         ready = modality == "embedding" or (
             modality == "proteins" and matrix.kind != "counts" and len(matrix.var) <= 100
         )
-        if rep == "X" or (rep == "auto" and ready):
-            fitted = Direct.fit(matrix)
-        elif rep == "vae":
-            fitted = VAE.fit(matrix, n_comps, vae_epochs)
-        elif rep == "lsi" or (rep == "auto" and modality == "peaks" and matrix.kind != "scaled"):
-            fitted = LSI.fit(matrix, n_comps)
-        else:
-            fitted = PCA.fit(matrix, n_comps, modality=modality)
+        automatic = "X" if ready else "lsi" if modality == "peaks" and matrix.kind != "scaled" else "pca"
+        fitted = _FITS[automatic if rep == "auto" else rep](matrix, n_comps, vae_epochs)
     logger.info("%s: using %s%s.", label, fitted.describe(), seen)
     return fitted
 
@@ -141,7 +143,7 @@ def pca(
     (3, 5)
     """
     matrix = Matrix.choose(adata, layer)
-    fitted = PCA.fit(matrix, n_comps, n_top_genes, detect(matrix))
+    fitted = PCA.fit(matrix, n_comps, n_top_genes)
     adata.obsm[key_added] = fitted.transform(adata)
     return fitted
 

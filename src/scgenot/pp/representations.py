@@ -12,6 +12,7 @@ from scgenot._messages import NotFoundError, examples, not_found
 from scgenot._records import record
 from scgenot.core.costs import unit_rows
 from scgenot.pp.matrix import KIND_NAMES, Features, Matrix, require_cells
+from scgenot.pp.modality import detect
 from scgenot.pp.normalise import Normaliser, column_moments, depths, scale_rows, variable_features
 from scgenot.pp.svd import principal_axes
 
@@ -119,10 +120,10 @@ class PCA(Representation):
     name = "pca"
 
     @classmethod
-    def fit(cls, matrix: Matrix, n_comps: int = 30, n_top_genes: int = 2000, modality: str = "genes") -> "PCA":
+    def fit(cls, matrix: Matrix, n_comps: int = 30, n_top_genes: int = 2000) -> "PCA":
         """Fit on the cells that have counts; of very many cells, on a subsample."""
         values = _with_counts(matrix)
-        normaliser = Normaliser.fit(values, matrix.kind, modality)
+        normaliser = Normaliser.fit(values, matrix.kind, detect(matrix))
         values = normaliser(values)
         selected = variable_features(values, as_count(n_top_genes, "n_top_genes"))
         if len(selected) == 0:

@@ -1,0 +1,61 @@
+"""Each mechanism of the solver, switched off on a case that it is meant for."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+from unittest import mock
+
+import numpy as np
+from sklearn.metrics import roc_auc_score
+
+import scgenot as sg
+from benchmarks.common import quiet, write_table
+from benchmarks.scorecard.assays import REPORTED, TUNED, split
+from benchmarks.scorecard.record import SEEDS, TUNING_SEEDS
+from scgenot.core import subsample
+
+
+def missing_type(off: bool) -> float:
+    source, target, new, _ = split("cortex", TUNED["cortex, other cuts"]["a type missing in the target"], *TUNING_SEEDS)
+    sg.tl.translate(source, target, tau_a=0.7, debias=not off, n_samples=2).predict(new, n_samples=2)
+    return roc_auc_score(new.obs["cell_type"] == "Astro", -new.obs["genot_growth"])
+
+
+def shapes_alone(off: bool) -> float:
+    scores, name = [], "cell lines, nothing shared"
+    for seed in SEEDS:
+        source, target, *new = split(name, REPORTED[name]["equal"], seed)
+        scores.append(sg.tl.translate(source, target, n_starts=1 if off else None, rng=seed).foscttm(*new))
+    return np.mean(scores)
+
+
+def rare_population(off: bool) -> float:
+    def one_cluster(points: np.ndarray, *_: Any) -> tuple[np.ndarray, np.ndarray]:
+        return points[:1], np.zeros(len(points), int)
+
+    rng, errors = np.random.default_rng(0), []
+    for seed in SEEDS:
+        x, y = rng.normal(size=(2, 20_000, 10)) + 8 * (np.arange(20_000) < 40)[:, None] * np.eye(10)[0]
+        with mock.patch.object(subsample, "cluster", one_cluster if off else subsample.cluster):
+            model = sg.GENOT(batch_size=1024, n_couplings=2).fit(x, y, rng=seed)
+        errors.append((model.sample(x[:40], 30)[..., 0] > 4).mean())
+    return np.mean(errors)
+
+
+def stall(off: bool) -> float:
+    x, y = np.random.default_rng(0).normal(size=(2, 600, 2))
+    return sg.GENOT(max_iterations=12, epsilon=0.01 if off else None).fit(x, y).diagnostics["marginal_error"]
+
+
+CASES: dict[str, Callable[[bool], float]] = {
+    "debiasing | cortex without astrocytes in the target, `tau_a=0.7`: AUROC of their low growth": missing_type,
+    "ranked starts | cell lines with nothing shared: FOSCTTM": shapes_alone,
+    "stratified batches | a population of 0.2% in batches of 1,024: its samples that stay in it": rare_population,
+    "retries | Gaussians with `max_iterations=12`: misplaced mass": stall,
+}
+
+if __name__ == "__main__":
+    quiet()
+    warnings.simplefilter("ignore", sg.ScgenotWarning)
+    rows = [[*name.split(" | "), *(f"{case(off):.3f}" for off in (False, True))] for name, case in CASES.items()]
+    write_table("ablations", ["mechanism", "case", "with", "without"], rows)
