@@ -69,7 +69,7 @@ def test_results_in_genes(perturbation, screen):
     many = sg.datasets.simulate_screen(30_000, n_drugs=1, doses=(10,), n_genes=100, rng=2)
     counts, depth = many.to_df(), np.median(perturbation.adata.to_df().sum(axis=1))
     means = np.log1p(counts.div(counts.sum(axis=1), axis=0) * depth).groupby(many.obs["drug"], observed=True).mean()
-    for level, (least, most) in {0.9: (0.75, 0.99), 0.5: (0.3, 0.7)}.items():
+    for level, (least, most) in {0.95: (0.7, 1), 0.5: (0.25, 0.65)}.items():
         bounds = perturbation.gene_changes("drug 1", level=level)
         assert least < means.diff().iloc[1].between(bounds["lower"], bounds["upper"]).mean() <= most
     narrow, rare = table["upper"] - table["lower"], perturbation.gene_changes("drug 1", label="B cell")

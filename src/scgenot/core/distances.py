@@ -14,7 +14,7 @@ def energy_distance(
     a = np.full(len(x), 1 / len(x)) if a is None else a / a.sum()
     b = np.full(len(y), 1 / len(y)) if b is None else b / b.sum()
     inner = [_mean_distance(p, p, w, w) / (max(1 - w @ w, 1e-12) if unbiased else 1) for p, w in ((x, a), (y, b))]
-    return 2 * _mean_distance(x, y, a, b) - sum(inner)
+    return float(2 * _mean_distance(x, y, a, b) - sum(inner))
 
 
 def _mean_distance(x: np.ndarray, y: np.ndarray, a: np.ndarray, b: np.ndarray) -> float:

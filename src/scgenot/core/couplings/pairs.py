@@ -22,7 +22,7 @@ _PARTNERS = 32
 # Bounds on the work and on the rows that are kept, which many subproblems share.
 _MOST_COUPLINGS, _MOST_ROWS = 16, 2**18
 # A stall doubles an epsilon that was left to us this often; more would blur the plan beyond what was asked.
-_MOST_RETRIES = 2
+_MOST_RETRIES = 3
 
 
 @dataclass(frozen=True)

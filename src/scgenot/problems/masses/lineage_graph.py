@@ -87,7 +87,8 @@ class LineageGraph:
             factor *= np.minimum(factor / mean / _SHRINKING, 1) ** _INFLOW
             factor *= mean * (np.bincount(lineage, a) / np.maximum(np.bincount(lineage, a * factor), 1e-30))[lineage]
             factors.append(factor[codes[source]])
-        return np.asarray(np.maximum(np.mean(factors, axis=0), _LEAST_MASS))
+        # One clustering may join two lineages by chance, or part one, so the extremes are left out.
+        return np.asarray(np.maximum(np.sort(factors, axis=0)[1:-1].mean(axis=0), _LEAST_MASS))
 
 
 def _links(points: np.ndarray, times: np.ndarray) -> sparse.csr_array:

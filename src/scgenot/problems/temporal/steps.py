@@ -17,6 +17,8 @@ from scgenot.problems.times import Timeline
 
 # In units of the default blur, a hundredth of the mean cost: the price of changing lineage, and of a nat of surprise.
 _PENALTY, _SURPRISE = 400, 15
+# A move that clones make half as often again as chance would is no move out of a lineage, whatever the graph says.
+_SHOWN = -0.4
 # Factors that scatter less than this are the chance of sampling.
 _LEAST_CHANGE = 0.03
 
@@ -95,13 +97,14 @@ def build_steps(
     for step, duration in enumerate(np.diff(timeline.values)):
         (rows, later), (source, target) = members[step : step + 2], sides[step : step + 2]
         clones = None if cells.labels is None else Clones.of(cells.labels[rows], cells.labels[later])
-        weights = surprise = origin = None
+        own, weights, surprise, origin = lineages, None, None, None
         if clones is not None and clones.n_linked >= LEAST_CLONES:
             # Many clones teach a rule for states. Tying each to its own few sisters would only add their noise.
             source, target = replace(source, labels=None), replace(target, labels=None)
             if np.log(learnt := clones.growth(lineages.codes[rows])).std() > _LEAST_CHANGE:
                 weights, origin = learnt, "clones"
             surprise = clones.surprise(lineages.codes[rows], lineages.codes[later], lineages.penalties.shape[1])
+            own = replace(lineages, penalties=lineages.penalties * (surprise > _SHOWN))
         if prior is not None and (prior.asked or weights is None):
             weights, origin = prior.masses(rows, duration), prior.origin
         source, both = replace(source, weights=weights), np.concatenate([rows, later])
@@ -110,6 +113,6 @@ def build_steps(
             source, target, step_context(step, len(timeline)), None if graph is None else graph[both][:, both], name
         )
         steps.append(
-            Step(subproblem, lineages.masses(rows, later, source.masses), lineages.penalties, surprise, origin)
+            Step(subproblem, own.masses(rows, later, source.masses), own.penalties, surprise, origin)
         )
     return steps
