@@ -36,9 +36,10 @@ def rare_population(off: bool) -> float:
     rng, errors = np.random.default_rng(0), []
     for seed in SEEDS:
         x, y = rng.normal(size=(2, 20_000, 10)) + 8 * (np.arange(20_000) < 40)[:, None] * np.eye(10)[0]
+        y[:40, 1] += 6
         with mock.patch.object(subsample, "cluster", one_cluster if off else subsample.cluster):
             model = sg.GENOT(batch_size=1024, n_couplings=2).fit(x, y, rng=seed)
-        errors.append((model.sample(x[:40], 30)[..., 0] > 4).mean())
+        errors.append((model.sample(x[:40], 30)[..., :2] > [4, 3]).all(axis=2).mean())
     return np.mean(errors)
 
 
@@ -50,7 +51,7 @@ def stall(off: bool) -> float:
 CASES: dict[str, Callable[[bool], float]] = {
     "debiasing | cortex without astrocytes in the target, `tau_a=0.7`: AUROC of their low growth": missing_type,
     "ranked starts | cell lines with nothing shared: FOSCTTM": shapes_alone,
-    "stratified batches | a population of 0.2% in batches of 1,024: its samples that stay in it": rare_population,
+    "stratified batches | a population of 0.2% that moves, in batches of 1,024: its samples that follow": rare_population,
     "retries | Gaussians with `max_iterations=25`: misplaced mass": stall,
 }
 

@@ -10,6 +10,7 @@ parser.add_argument("--time-key", default="stage")
 parser.add_argument("--label-key", default="cell_type")
 parser.add_argument("--terminal-states", nargs="+", default=["Alpha", "Beta", "Delta", "Epsilon"])
 parser.add_argument("--allowed", help="a table of allowed transitions (from, to), for the CT error")
+parser.add_argument("--without", default="Acinar|Ductal", help="a pattern of the types outside the endocrine branch")
 arguments = parser.parse_args()
 
 allowed = None if arguments.allowed is None else sg.read_table(arguments.allowed, index=False)
@@ -21,7 +22,9 @@ else:
     cells = sg.datasets.fetch("pancreas")
 if arguments.time_key in cells.obs:
     cells = cells[cells.obs[arguments.time_key].astype(str).str.contains(r"1[45]\.5")].copy()
+if arguments.label_key in cells.obs:
+    cells = cells[~cells.obs[arguments.label_key].astype(str).str.contains(arguments.without, case=False)].copy()
 for cost in ("geodesic", "sq_euclidean"):
     problem = sg.tl.temporal(cells, arguments.time_key, label_key=arguments.label_key, cost=cost)
-    error = "not scored" if allowed is None else f"{problem.ct_error(allowed):.3f}"
+    error = "not scored" if allowed is None else f"{problem.ct_error(allowed, by_target=True):.3f}"
     print(f"{cost}: TSI {problem.tsi(arguments.terminal_states):.3f}, CT error {error}")

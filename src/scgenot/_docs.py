@@ -11,6 +11,9 @@ _SHARED = {
     "drawn": "The Axes. Nothing is written.",
     "rng": "rng\n    A seed or a generator.",
     "adata": "adata\n    Any cells of the training assay, as raw as the training cells were. By default those.",
+    "cells": """adata
+    Any cells of the training assay, as raw as the training cells were; by default those. A model of peaks also takes
+    the path of a fragments file.""",
     "n_samples": "n_samples\n    Partners drawn for each cell.",
     "key_added": "key_added\n    What stands for ``genot`` in the names of the slots that are written.",
     "key": "key\n    The ``key_added`` of the results.",

@@ -7,11 +7,13 @@ import gzip
 import io
 import lzma
 import os
+import re
 import unicodedata
+import warnings
 import zlib
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -39,28 +41,47 @@ def existing(path: PathLike) -> Path:
 
 
 @contextmanager
-def open_text(path: PathLike, encoding: str | None = None) -> Iterator[IO[str]]:
-    """Open a file for reading as text, with every line end as a newline."""
+def open_text(path: PathLike, encoding: str | None = None, *, vast: bool = False) -> Iterator[IO[str]]:
+    """Open a file as text, with every line end as a newline. The start of a `vast` one decides its encoding."""
     found = existing(path)
     with found.open("rb") as raw:
         magic = raw.read(8)
     opener = next((function for start, function in _COMPRESSED.items() if magic.startswith(start)), open)
     try:
         with opener(found, "rb") as stream:
-            encoding = encoding or _encoding(stream, found.name)
+            encoding = encoding or _encoding(stream, found.name, vast)
             stream.seek(0)
             yield io.TextIOWrapper(
                 stream, encoding="utf-8-sig" if codecs.lookup(encoding).name == "utf-8" else encoding
             )
     except (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError) as error:
-        raise ValueError(f"{found.name} is cut short or damaged ({error}). Copy or download it again.") from None
+        where = f"at line {_readable_lines(opener, found) + 1:,}"
+        raise ValueError(
+            f"{found.name} is cut short or damaged {where} ({error}). Copy or download it again."
+        ) from None
     except UnicodeError:
         raise ValueError(
             f"{found.name} is not {encoding} text. Name its encoding (--encoding), or save it as UTF-8."
         ) from None
 
 
-def _encoding(stream: IO[bytes], name: str) -> str:
+def _readable_lines(opener: Any, path: Path) -> int:
+    count = 0
+    with suppress(EOFError, zlib.error, OSError, lzma.LZMAError), opener(path, "rb") as stream:
+        while block := stream.read1(2**14):
+            count += block.count(b"\n")
+    return count
+
+
+def at_line(path: PathLike, start: str, encoding: str | None = None) -> str:
+    """The file's name, with the number of the first line that begins with `start` and a separator, for a message."""
+    pattern = re.compile(rf'[" ]*{re.escape(start.strip())}[\s",;|]*?([\s,;|]|$)')
+    with warnings.catch_warnings(action="ignore"), open_text(path, encoding) as stream:
+        numbers = [number for number, line in enumerate(stream, 1) if pattern.match(line)]
+    return Path(path).name + "".join(f", line {number:,}" for number in numbers[:1])
+
+
+def _encoding(stream: IO[bytes], name: str, vast: bool) -> str:
     head = stream.read(4096)
     for mark, encoding in _MARKS:
         if head.startswith(mark):
@@ -73,7 +94,7 @@ def _encoding(stream: IO[bytes], name: str) -> str:
     stream.seek(0)
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:
-        while block := stream.read(2**22):
+        while not vast and (block := stream.read(2**22)):
             decoder.decode(block)
         decoder.decode(b"", final=True)
     except UnicodeDecodeError:

@@ -2,6 +2,8 @@
 
 import functools
 import ipaddress
+import signal
+import threading
 from typing import Any
 
 from scgenot._checks import as_count
@@ -41,6 +43,7 @@ def initialize(coordinator: str, n_processes: int, process_id: int, *, timeout: 
         raise ValueError(f"process_id must be below n_processes={n_processes}, not {process_id}.")
     if _is_loopback(host):
         _keep_collectives_on("127.0.0.1")
+    handler = signal.getsignal(signal.SIGTERM)
     jax.distributed.initialize(
         coordinator,
         n_processes,
@@ -49,7 +52,12 @@ def initialize(coordinator: str, n_processes: int, process_id: int, *, timeout: 
         initialization_timeout=timeout,
         heartbeat_timeout_seconds=timeout,
         shutdown_timeout_seconds=10 * timeout,
+        # Under Slurm, JAX would otherwise give each process a single GPU.
+        cluster_detection_method="deactivate",
     )
+    # JAX takes SIGTERM for a notice of preemption, and goes on.
+    if handler is not None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, handler)
 
 
 def _is_loopback(host: str) -> bool:

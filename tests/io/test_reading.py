@@ -73,7 +73,7 @@ def test_any_peak_is_parsed_from_the_right(contig, start, length, marks):
     [
         ("m.csv", ",a,b\nc,1,2\nd,3,4\n", "--cells rows", {"cells": "rows"}),
         ("m.csv", "gene;a;b\nc;1,234;2\nd;3;4\n", "'1,234'.*--decimal", {"decimal": ","}),
-        ("m.csv", "gene,a,b\nc,1,\nd,3,4\n", "row 'c', column 'b'", None),
+        ("m.csv", "gene,a,b\nc,1,\nd,3,4\n", "m.csv, line 2: row 'c', column 'b'", None),
         ("m.csv", "gene;a;b\nc;1.234;2\nd;3;4\n", "'1.234'.*--decimal", {"decimal": "."}),
         ("m.rds", "x", "zellkonverter", None),
         ("m.h5ad", "x", "damaged", None),
@@ -84,6 +84,15 @@ def test_what_is_unclear_names_the_cause_and_the_flag(name, text, message, optio
     with pytest.raises(ValueError, match=message):
         sg.read(tmp_path / name)
     assert options is None or sg.read(tmp_path / name, **options).X[0, 0] in (1, np.float32(1.234))
+
+
+def test_a_matrix_without_names_keeps_its_first_gene(tmp_path):
+    (tmp_path / "m.csv").write_text("CD4,CD8A,RPL3\n0,1,2\n0,3,4\n5,6,7\n")
+    assert sg.read(tmp_path / "m.csv").to_df().to_dict("list") == {
+        "CD4": [0, 0, 5],
+        "CD8A": [1, 3, 6],
+        "RPL3": [2, 4, 7],
+    }
 
 
 def test_a_legacy_encoding_is_announced(tmp_path):
@@ -125,7 +134,8 @@ def test_containers(form, multiome, tmp_path):
     elif form == "peaks folder":
         path.mkdir()
         mmwrite(path / "matrix.mtx", sparse.coo_matrix(atac.X.T))
-        sg.pp.parse_peaks(atac.var_names).to_csv(path / "peaks.bed", sep="\t", header=False, index=False)
+        peaks = sg.pp.parse_peaks(atac.var_names).to_csv(sep="\t", header=False, index=False)
+        (path / "peaks.bed").write_text(f"# id=sample\n#\n{peaks}")
         (path / "barcodes.tsv").write_text("\n".join(atac.obs_names))
     else:
         (atac.write_zarr if "zarr" in form else atac.write_h5ad)(path)

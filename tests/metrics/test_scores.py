@@ -84,6 +84,11 @@ def test_ct_error(allowed):
     assert metrics.ct_error(probabilities, ["a", "b"], allowed, weights=[3, 1]) == pytest.approx((0.6 + 0.1) / 4)
 
 
+def test_ct_error_by_target_lets_a_rare_type_count():
+    probabilities = pd.DataFrame([[0.99, 0.01]], columns=["a", "b"])
+    assert [metrics.ct_error(probabilities, ["a"], {}, by_target=own) for own in (False, True)] == [0.01, 0.5]
+
+
 def test_baselines(rng):
     x, y = rng.normal(size=(170, 2)), 2 * rng.normal(size=(170, 2)) + 5
     assert metrics.mean_shift_baseline([[0], [2]], [[5], [7]], [[1]]).tolist() == [[6]]

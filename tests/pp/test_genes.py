@@ -26,7 +26,7 @@ FILES = {
     "genes.gff3": "##gff-version 3\nchr1\tsrc\tregion\t1\t99999\t.\t+\t.\tID=chr1\n"
     + "".join(f"{c}\tsrc\tgene\t{s + 1}\t{e}\t.\t{d}\t.\tID=gene:E{n};Name={n}\n" for c, s, e, n, d in GENES),
     "biomart.csv": "Gene name,Chromosome/scaffold name,Gene start (bp),Gene end (bp),Strand\n"
-    + "".join(f"{n},{c},{s},{e},{d}1\n" for c, s, e, n, d in GENES),
+    + "".join(f"{n},{c},{s + 1},{e},{d}1\n" for c, s, e, n, d in GENES),
 }
 
 
@@ -81,3 +81,51 @@ def test_the_wrong_genome_build_is_noticed(data, right, wrong, data_folder):
     assert sg.pp.gene_activity(atac, data_folder / f"annotation/{right}_genes.bed.gz").n_vars > 400
     with pytest.warns(sg.ScgenotWarning, match="genome build"):
         sg.pp.gene_activity(atac, data_folder / f"annotation/{wrong}_genes.bed.gz")
+
+
+def gff(chrom, kind, start, attributes):
+    return f"{chrom}\tsrc\t{kind}\t{start + 1}\t{start + 900}\t.\t+\t.\t{attributes}\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("##sequence-region s 1 9\n" * 2000 + gff("1", "gene", 100, "ID=gene:E;Name=A"), [100]),
+        (gff("NC_000001.11", "gene", 100, "ID=gene-A;gene=A"), [100]),
+        (
+            gff("NC_9.1", "region", 0, "ID=r;chromosome=1;genome=chromosome") + gff("NC_9.1", "gene", 100, "gene=A"),
+            [100],
+        ),
+        (
+            "".join(gff("chr1", kind, s, 'gene_id "A";') for kind in ["gene"] for s in (100, 5_000_000)),
+            [100, 5_000_000],
+        ),
+        ("".join(gff("chr1", "exon", s, 'gene_id "A";') for s in (100, 2000, 5_000_000)), [100, 5_000_000]),
+        ("ENSG1\tA\tGene Expression\tchr1\t100\t101\nchr1:5-9\tchr1:5-9\tPeaks\tchr1\t5\t9\n", [100]),
+    ],
+)
+def test_every_maker_gives_the_same_gene(text, expected, tmp_path):
+    (tmp_path / "genes").write_text(text)
+    assert sg.pp.read_genes(tmp_path / "genes")["start"].tolist() == expected
+    atac = AnnData(np.ones((1, 2), "float32"), var=pd.DataFrame(index=["chr1:50-300", "chr1:2000000-2000500"]))
+    assert sg.pp.gene_activity(atac, sg.pp.read_genes(tmp_path / "genes").assign(strand="+")).to_df().to_dict(
+        "list"
+    ) == {"A": [1]}
+
+
+def test_gencode_and_ensembl_agree(data_folder):
+    gencode, ensembl = (
+        sg.pp.read_genes(data_folder / f"formats/genes/{name}.gtf.gz") for name in ("gencode", "ensembl")
+    )
+    both = gencode.assign(id=gencode["id"].str.split(".").str[0]).merge(ensembl, on="id")
+    assert len(both) > 20 and (both["start_x"] == both["start_y"]).mean() > 0.8
+    assert all(len(sg.pp.read_genes(path)) for path in (data_folder / "formats/genes").iterdir())
+
+
+def test_a_gene_file_that_is_cut_short_or_has_odd_strands_says_so(tmp_path):
+    for name, line in (("genes.gtf", 7), ("six.bed", 4)):
+        (tmp_path / name).write_text(FILES[name][: -40 if "gtf" in name else -9])
+        with pytest.raises(ValueError, match=f"{name}, line {line}: .*cut short"):
+            sg.pp.read_genes(tmp_path / name)
+    with pytest.warns(sg.ScgenotWarning, match="strands 'watson' cannot be read"):
+        sg.pp.read_genes(pd.DataFrame([[1, 5, 9, "A", "watson"]], columns=["chrom", "start", "end", "name", "strand"]))

@@ -40,3 +40,16 @@ def test_a_users_model_encodes_and_decodes_as_it_does_itself(time_course):
     )[0]
     np.testing.assert_allclose(rep.shares(latent) / rep.share, expected.detach().numpy(), atol=1e-5)
     assert sg.TemporalProblem(time_course).prepare("day", use_rep=model).transform(time_course).shape == (1600, 10)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("extra", [{"size_factor_key": "size"}, {"continuous_covariate_keys": ["size"]}, {}], ids=str)
+def test_a_model_that_decodes_with_covariates_only_encodes(extra, time_course):
+    scvi, own = pytest.importorskip("scvi"), time_course[:200].copy()
+    own.obs["size"] = own.to_df().sum(axis=1)
+    scvi.model.SCVI.setup_anndata(own, batch_key="cell_type", **extra)
+    model = scvi.model.SCVI(own, **({} if extra else {"batch_representation": "embedding"}))
+    model.train(1, enable_progress_bar=False)
+    problem = sg.TemporalProblem(own).prepare("day", use_rep=model)
+    np.testing.assert_allclose(problem.transform(own), model.get_latent_representation(), atol=1e-3)
+    assert problem._state.decoder.vae is None

@@ -6,6 +6,7 @@ from anndata import AnnData
 from scipy import sparse, stats
 
 import scgenot as sg
+from scgenot.pp.matrix import Matrix
 from scgenot.problems.masses import growth
 from scgenot.problems.temporal import transitions
 from tests.helpers import assert_untouched, blobs, round_trip
@@ -197,10 +198,10 @@ def test_gene_sets_give_a_prior_across_species_and_identifiers(naming, rng):
     cells = AnnData(rng.poisson(rates).astype("float32"), var=var)
     if naming == "nothing":
         with pytest.raises(ValueError, match=r"'Anln'.*'ENSG0'"):
-            growth.rates_of(growth.gene_scores(cells, "mouse", None))
+            growth.rates_of(growth.gene_scores(Matrix(cells), "mouse"))
     else:
         assert (
-            np.diff(growth.rates_of(growth.gene_scores(cells, "mouse", None)).reshape(3, 30).mean(axis=1)) < -0.3
+            np.diff(growth.rates_of(growth.gene_scores(Matrix(cells), "mouse")).reshape(3, 30).mean(axis=1)) < -0.3
         ).all()
 
 

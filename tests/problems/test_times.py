@@ -26,6 +26,8 @@ def timeline(values):
         (["E9,5", "E11"], [9.5, 11]),
         (pd.Categorical(["D2", "D10"], ["D10", "D2", "D5"]), [2, 10]),
         (pd.Categorical(["late", "early"], ["early", "mid", "late"], ordered=True), [0, 1]),
+        (pd.Categorical(["D-1", "D-14"], ["D-14", "D-1"], ordered=True), [-14, -1]),
+        (pd.Categorical(["8_5", "9", "8"], ["8", "8_5", "9"], ordered=True), [0, 1, 2]),
         (pd.to_timedelta(["36h", "0h"]), [0, 1.5]),
         (pd.to_datetime(["2020-03-01", "2020-02-27"]), [0, 3]),
     ],
@@ -46,6 +48,10 @@ def test_a_time_is_found_however_it_is_spelt(column, time):
         (["E18.5", "P0"], "mixes units.*'E18.5', 'P0'"),
         (["3", "48h"], "mixes units"),
         (["early", "late"], "no times: 'early', 'late'.*ordered category"),
+        (["D2-1", "D2-3", "D7-9"], "two numbers.*'D2-1'"),
+        (["D1-2", "D1-3"], "two numbers"),
+        (["2_1", "10_1"], "two numbers"),
+        (np.linspace(0, 1, 300), "pseudotime.*qcut"),
         ([1, 1.0], "one time point"),
         ([1, np.nan, 2], "missing for 1 cells"),
     ],
@@ -56,7 +62,7 @@ def test_unusable_times_are_refused_by_name(column, message):
 
 
 @given(
-    st.lists(st.integers(0, 4000), min_size=2, unique=True),
+    st.lists(st.integers(0, 4000), min_size=2, max_size=20, unique=True),
     st.sampled_from(["{}", "E{}", "Day {}", "{}h", "d{}", "{} dpf", "week_{}", "T{}"]),
 )
 def test_any_spelling_keeps_values_and_order(quarters, pattern):

@@ -33,6 +33,7 @@ def spoilt(fault, rng):
     return cells
 
 
+@pytest.mark.filterwarnings("ignore:.*(the depth of|outer join)")
 @pytest.mark.parametrize("kind", ["temporal", "perturbation"])
 @pytest.mark.parametrize(
     ("fault", "words"),

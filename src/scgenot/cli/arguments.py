@@ -70,7 +70,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     predict = _command(commands, "predict", "jobs:predict", "apply a saved model to new cells")
     predict.add_argument("saved", metavar="model", help="a file from --model or problem.save")
-    predict.add_argument("data", help="the new cells, as raw as the training cells were")
+    predict.add_argument("data", help="the new cells, as raw as the training cells were; or a fragments file")
     _options(predict, source="a time course's starting time", target="its end")
     _options(predict, perturbation="the one to predict (the strongest)", dose="its dose (the highest)")
     _file_flags(predict, "")

@@ -17,10 +17,11 @@ from scgenot._keys import COLUMNS, Keys
 from scgenot._labels import as_labels
 from scgenot.core.options import check_names
 from scgenot.io.archive import is_model
-from scgenot.io.data import read
+from scgenot.io.data import add_metadata, read
 from scgenot.io.hdf5 import write_h5ad
 from scgenot.io.tables import read_table, write_table
 from scgenot.metrics.labels import transitions
+from scgenot.pp.fragments import count_for, is_fragments
 from scgenot.pp.genes import read_genes
 from scgenot.pp.peaks import find_column
 from scgenot.problems.base import Problem
@@ -77,7 +78,15 @@ def predict(arguments: Namespace) -> None:
         raise ValueError(f"{arguments.saved} holds an array model, which cannot read cells. Save a problem.")
     steps: Any = problem
     check_names(arguments.options, [name for name in inspect.signature(steps.predict).parameters if name != "adata"])
-    cells = _read(arguments, "data")
+    if is_fragments(arguments.data):
+        table = None if arguments.obs is None else read_table(arguments.obs, **_text(arguments))
+        cells = count_for(
+            getattr(problem._input(), "features", None), arguments.data, None if table is None else table.index
+        )
+        if table is not None:
+            add_metadata(cells, table, Path(arguments.obs).name)
+    else:
+        cells = _read(arguments, "data")
     steps.predict(cells, rng=arguments.rng, **arguments.options)
     _finish(arguments, problem, cells)
 

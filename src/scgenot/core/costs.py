@@ -93,7 +93,8 @@ def _apply(cost: Callable[..., Any], x: np.ndarray, y: np.ndarray) -> np.ndarray
     if shape != ():
         raise ValueError(f"cost must return one number for two vectors, but it returned the shape {shape}.")
     # A few rows at a time: the function may hold a value for every pair and dimension.
-    rows = jax.lax.map(lambda point: jax.vmap(lambda other: cost(point, other))(y), x, batch_size=min(64, len(x)))
+    with jax.default_matmul_precision("highest"):  # A GPU's default products are too coarse for costs.
+        rows = jax.lax.map(lambda point: jax.vmap(lambda other: cost(point, other))(y), x, batch_size=min(64, len(x)))
     matrix = np.array(rows, dtype=np.float32)
     if not np.isfinite(matrix).all():
         raise ValueError("cost returned NaN or an infinite value. Make it finite for all pairs, equal points too.")

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from scgenot._checks import Seed, as_count, as_generator
 from scgenot._docs import documented
+from scgenot.pp.cells import paired_rows
 
 _TYPES = {
     "Progenitor": 0.26,
@@ -116,10 +117,12 @@ def unpaired_split(source: AnnData, target: AnnData, n_test: int, *, rng: Seed =
     >>> [len(part) for part in sg.datasets.unpaired_split(atac, rna, 40)]
     [80, 80, 40, 40]
     """
-    if source.n_obs != target.n_obs or as_count(n_test, "n_test") > source.n_obs - 4:
-        raise ValueError(
-            f"Give the same cells twice, and more than n_test: there are {source.n_obs} and {target.n_obs}."
-        )
-    test, rest = np.split(as_generator(rng).permutation(source.n_obs), [n_test])
+    pairs = paired_rows(source, target)
+    if as_count(n_test, "n_test") > len(pairs) - 4:
+        raise ValueError(f"n_test={n_test} leaves none of the {len(pairs)} paired cells to fit. Lower it.")
+    test, rest = np.split(as_generator(rng).permutation(len(pairs)), [n_test])
     first, second = np.array_split(rest, 2)
-    return source[first].copy(), target[second].copy(), source[test].copy(), target[test].copy()
+    return tuple(
+        (source, target)[side][pairs[rows, side]].copy()
+        for side, rows in ((0, first), (1, second), (0, test), (1, test))
+    )

@@ -14,7 +14,8 @@ from scgenot._messages import examples, not_found, warn
 from scgenot._text import PathLike, existing
 from scgenot.io.tables import read_table
 from scgenot.io.text_matrix import read_10x_folder, read_matrix
-from scgenot.pp.matrix import unique_names
+from scgenot.pp.cells import named, unique_names
+from scgenot.pp.fragments import is_fragments
 
 _FEATURE_TYPES = {"rna": "Gene Expression", "atac": "Peaks", "adt": "Antibody Capture", "prot": "Antibody Capture"}
 _R_FILES = (".rds", ".rda", ".rdata", ".h5seurat", ".qs")
@@ -81,6 +82,11 @@ def read(
                 ) from None
         elif found.name.lower().removesuffix(".gz").endswith(".mtx"):
             result = read_10x_folder(found.parent)
+        elif is_fragments(found):
+            raise ValueError(
+                f"{found.name} is a fragments file, which holds no matrix yet. Count it into peaks, bins or genes with "
+                "sg.pp.count_fragments(path, features), or pass its path to a fitted problem's predict."
+            )
         else:
             result = read_matrix(found, cells, **text)
         result = result if modality is None else _select(result, modality, found.name)
@@ -100,15 +106,16 @@ def _read_binary(path: Path, backed: bool) -> Any:
         keys = set(store.keys())
     else:
         with h5py.File(path, "r") as file:
-            keys = set(file)
+            keys, has_layers = set(file), len(file.get("layers", ())) > 0
     if "mod" in keys:
         import mudata
 
         return mudata.read_zarr(path) if is_zarr else mudata.read_h5mu(path)
     if "obs" in keys:
-        if backed:
-            return _lazy(store) if is_zarr else anndata.read_h5ad(path, backed="r")
-        return anndata.read_zarr(path) if is_zarr else anndata.read_h5ad(path)
+        if backed and (is_zarr or has_layers):
+            # anndata's own backed mode would read every layer.
+            return _named(_lazy(store if is_zarr else h5py.File(path, "r")))
+        return _named(anndata.read_zarr(path) if is_zarr else anndata.read_h5ad(path, backed="r" if backed else None))
     if "row_attrs" in keys:
         return anndata.io.read_loom(path, validate=False)
     if "manifest" in keys:
@@ -116,6 +123,14 @@ def _read_binary(path: Path, backed: bool) -> Any:
     import scanpy
 
     return _distinct(scanpy.read_10x_h5(path, gex_only=False))
+
+
+def _named(adata: anndata.AnnData) -> anndata.AnnData:
+    """The cells without the columns ``_index`` of some converters, which could not be written again."""
+    adata.obs, adata.var = named(adata.obs), named(adata.var)
+    if adata.raw is not None and "_index" in adata.raw.var and not adata.isbacked:
+        adata.raw = anndata.AnnData(adata.raw.X, var=named(adata.raw.var))
+    return adata
 
 
 def _distinct(adata: anndata.AnnData) -> anndata.AnnData:
@@ -131,6 +146,8 @@ def _lazy(store: Any) -> anndata.AnnData:
         key: anndata.io.read_elem(store[key]) for key in ("obs", "var", "obsm", "varm", "obsp", "uns") if key in store
     }
     layers = {key: matrix(store["layers"][key]) for key in store["layers"]} if "layers" in store else None
+    if "raw" in store and hasattr(raw := store["raw"], "keys"):
+        parts["raw"] = {"X": matrix(raw["X"]), "var": named(anndata.io.read_elem(raw["var"]))}
     return anndata.AnnData(matrix(store["X"]) if "X" in store else None, layers=layers, **parts)
 
 

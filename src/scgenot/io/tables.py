@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from scgenot._atomic import atomic
-from scgenot._text import PathLike, find_separator, is_content, open_text, split
+from scgenot._text import PathLike, at_line, find_separator, is_content, open_text, split
 
 MISSING = frozenset({"", "na", "nan", "n/a", "#n/a", "null"})
 _NUMBER = re.compile(r"[-+−]?[\d.,]*\d[\d.,' \xa0\u202f’]*(?:[eE][-+]?\d+)?".replace(r"\u202f", "\u202f"))
@@ -49,7 +49,11 @@ def open_rows(
         width = max(i + 1 for i, field in enumerate(header) if field)
         mark = decimal or _decimal_mark([field for row in body for field in row[1:2000]], name)
         marks = str.maketrans({mark: ".", "−": "-"} | dict.fromkeys(".,' \xa0\u202f’".replace(mark, ""), ""))
-        yield header[:width], _even(chain(body, rows), header[:width], name), lambda field: field.translate(marks)
+        yield (
+            header[:width],
+            _even(chain(body, rows), header[:width], path, encoding),
+            lambda field: field.translate(marks),
+        )
 
 
 def _is_header(rows: list[list[str]], ends: list[int], index: int, width: int, usual: int) -> bool:
@@ -64,14 +68,14 @@ def _is_header(rows: list[list[str]], ends: list[int], index: int, width: int, u
     )
 
 
-def _even(rows: Iterator[list[str]], header: list[str], name: str) -> Iterator[list[str]]:
+def _even(rows: Iterator[list[str]], header: list[str], path: PathLike, encoding: str | None) -> Iterator[list[str]]:
     for row in rows:
         if row == header or (row[0].startswith("#") and not any(row[1:])):
             continue
         if any(row[len(header) :]):
             raise ValueError(
-                f"{name}: the row {row[0]!r} has {len(row)} fields, but the header has {len(header)}. "
-                "Fix that row, or name the separator with --separator."
+                f"{at_line(path, row[0], encoding)}: the row {row[0]!r} has {len(row)} fields, but the header has "
+                f"{len(header)}. Fix that row, or name the separator with --separator."
             )
         yield row[: len(header)] + [""] * (len(header) - len(row))
 

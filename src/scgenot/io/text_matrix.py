@@ -1,6 +1,7 @@
 """Counts in text files: CSV or TSV matrices, and the folders of Cell Ranger."""
 
 import re
+from collections.abc import Callable
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from scgenot._messages import examples, logger, warn
-from scgenot._text import is_content, open_text
+from scgenot._text import at_line, is_content, open_text
 from scgenot.io.tables import MISSING, open_rows
 from scgenot.pp.modality import DIMENSION
 from scgenot.pp.peaks import parse_peaks, plain_name
@@ -34,8 +35,17 @@ def read_matrix(path: Path, cells: str | None, **options: Any) -> AnnData:
     with open_rows(path, **options) as (header, rows, plain):
         while block := list(islice(rows, 1 + 2**20 // len(header))):
             names += [row[0] for row in block]
-            parts.append(sparse.csr_matrix(np.stack([_numbers(row, header, plain, path.name) for row in block])))
-    if "" in names or all(re.fullmatch(r"\d+\.\d+", name) for name in names):
+            parts.append(
+                sparse.csr_matrix(np.stack([_numbers(row, header, plain, path, options["encoding"]) for row in block]))
+            )
+    # Names may be numbers, such as a count of the rows, but a feature's values repeat or have decimals.
+    numeric = all(re.fullmatch(r"-?\d+([.,]\d+)?([eE][-+]?\d+)?", name) for name in names)
+    if numeric and header[0] and (len(set(names)) < len(names) or not all(name.isdigit() for name in names)):
+        logger.info("%s has no column of names, so its rows are numbered.", path.name)
+        first = np.array([plain(name) for name in names], np.float32)[:, None]
+        parts, header = [sparse.hstack([sparse.csr_matrix(first), sparse.vstack(parts)])], ["", *header]
+        names = [str(row) for row in range(len(names))]
+    if "" in names:
         raise ValueError(
             f"{path.name} needs a name for every row in its first column, but has {examples(sorted(names)[:2])}."
         )
@@ -50,7 +60,9 @@ def read_matrix(path: Path, cells: str | None, **options: Any) -> AnnData:
     return AnnData(values, *frames) if cells == "rows" else AnnData(values.T.tocsr(), *frames[::-1])
 
 
-def _numbers(row: list[str], header: list[str], plain: Any, name: str) -> np.ndarray:
+def _numbers(
+    row: list[str], header: list[str], plain: Callable[[str], str], path: Path, encoding: str | None
+) -> np.ndarray:
     fields = plain("\0".join(row[1:])).split("\0")
     try:
         values = np.array(fields, dtype=np.float32)
@@ -62,7 +74,8 @@ def _numbers(row: list[str], header: list[str], plain: Any, name: str) -> np.nda
             "Fill it in; a count of nothing is 0" if field.lower() in MISSING else "Keep metadata in a table of its own"
         )
         raise ValueError(
-            f"{name}: row {row[0]!r}, column {header[bad[0]]!r} holds {field!r}, which is no number. {fix}."
+            f"{at_line(path, row[0], encoding)}: row {row[0]!r}, column {header[bad[0]]!r} holds {field!r}, which "
+            f"is no number. {fix}."
         )
     return values
 
@@ -101,7 +114,11 @@ def read_10x_folder(folder: Path) -> AnnData:
     def fields(path: Path) -> pd.DataFrame:
         with open_text(path) as stream:
             return pd.DataFrame(
-                [[field.strip('" ') for field in line.strip().split("\t")] for line in stream if is_content(line)],
+                [
+                    [field.strip('" ') for field in line.strip().split("\t")]
+                    for line in stream
+                    if is_content(line) and not line.startswith(("#", "track"))
+                ],
                 dtype=object,
             )
 
@@ -112,7 +129,17 @@ def read_10x_folder(folder: Path) -> AnnData:
         features = pd.DataFrame({0: names, 1: names, 2: "Peaks"})
     var = pd.DataFrame({"gene_ids": features[0]} | ({"feature_types": features[2]} if 2 in features else {}))
     var.index = pd.Index(features[min(1, features.shape[1] - 1)], dtype=object).rename(None)
-    values = sparse.csr_matrix(mmread(matrix).T, dtype=np.float32)
+    if features.shape[1] == 6:
+        var["interval"] = (features[3] + ":" + features[4] + "-" + features[5]).to_numpy()
+    with open_text(matrix, vast=True) as stream:
+        try:
+            values = sparse.csr_matrix(mmread(stream).T, dtype=np.float32)
+        except ValueError as error:
+            stream.seek(0)
+            lines = sum(1 for _ in stream)
+            raise ValueError(
+                f"{matrix.name}, of {lines:,} lines, is cut short or damaged ({error}). Copy it again."
+            ) from None
     if values.shape != (len(barcodes), len(var)):
         raise ValueError(
             f"{matrix.name} has the shape {values.shape[::-1]}, but there are {len(var)} features and "

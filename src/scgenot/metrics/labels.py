@@ -155,6 +155,7 @@ def ct_error(
     *,
     weights: ArrayLike | None = None,
     per_cell: bool = False,
+    by_target: bool = False,
 ) -> Any:
     """The share of transported mass on cell-type transitions that `allowed` does not list.
 
@@ -171,6 +172,9 @@ def ct_error(
         The mass of each source cell, such as its growth.
     per_cell
         Return each cell's share, NaN where it has no label, and not their mean.
+    by_target
+        Let every later type count alike, however rare, as Klein et al. 2024 do: the mean over later types of the share
+        of their ancestors that is forbidden.
 
     Returns
     -------
@@ -189,7 +193,11 @@ def ct_error(
     forbidden = np.array([[a != b and (a, b) not in pairs for b in columns] for a in own.categories])
     errors = np.where(own.codes >= 0, (probabilities.to_numpy() * forbidden[own.codes]).sum(axis=1), np.nan)
     scored = np.isfinite(errors)
-    mass = None if weights is None else np.asarray(weights)[scored]
+    mass = np.ones(scored.sum()) if weights is None else np.asarray(weights)[scored]
+    if by_target and not per_cell:
+        joint = probabilities.to_numpy()[scored] * mass[:, None]
+        reached = joint.sum(axis=0) > 0
+        return float(((joint * forbidden[own.codes[scored]]).sum(axis=0)[reached] / joint.sum(axis=0)[reached]).mean())
     return errors if per_cell else float(np.average(errors[scored], weights=mass))
 
 

@@ -15,7 +15,7 @@ from scgenot._labels import as_labels
 from scgenot._messages import not_found
 from scgenot.core.neighbors import closest
 from scgenot.pl import canvas
-from scgenot.pp.representations import find_obsm
+from scgenot.pp.stored import find_obsm
 
 # More only overplot.
 _MOST_POINTS = 100_000

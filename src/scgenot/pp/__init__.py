@@ -2,8 +2,18 @@
 
 from scgenot.pp.activity import gene_activity
 from scgenot.pp.choose import fit_representation, lsi, pca
+from scgenot.pp.fragments import count_fragments
 from scgenot.pp.genes import read_genes
 from scgenot.pp.peaks import parse_peaks
 from scgenot.pp.shared import shared_space
 
-__all__ = ["fit_representation", "gene_activity", "lsi", "parse_peaks", "pca", "read_genes", "shared_space"]
+__all__ = [
+    "count_fragments",
+    "fit_representation",
+    "gene_activity",
+    "lsi",
+    "parse_peaks",
+    "pca",
+    "read_genes",
+    "shared_space",
+]

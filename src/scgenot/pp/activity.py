@@ -9,6 +9,7 @@ from scgenot._messages import examples, logger, warn
 from scgenot.pp.genes import Genes, read_genes
 from scgenot.pp.genome import UPSTREAM, Genome
 from scgenot.pp.matrix import Matrix
+from scgenot.pp.modality import one_assay
 from scgenot.pp.peaks import find_column, peak_coordinates
 
 _GENE_COLUMNS = ("gene", "gene_name", "gene_symbol", "nearest_gene", "closest_gene", "symbol", "genes")
@@ -42,7 +43,7 @@ def gene_activity(
     >>> sg.pp.gene_activity(atac, genes).shape
     (200, 50)
     """
-    matrix = Matrix.choose(adata, layer)
+    matrix = one_assay(Matrix.choose(adata, layer), ("peaks",))
     linked = link_peaks(matrix.var, genes, upstream)
     if linked is None:
         raise ValueError("Give genes, a GTF, GFF3 or BED file: adata.var has no column that names each peak's gene.")
@@ -76,7 +77,7 @@ def link_peaks(
         unparsed = var.index[peaks["chrom"].isna()]
         warn(f"{len(unparsed):,} peak names cannot be parsed, and add to no gene: {examples(unparsed, 3)}.")
     genome = Genome(peaks.iloc[parsed], table)
-    peak, gene = genome.overlaps(genome.start - upstream * ~genome.minus, genome.end + upstream * genome.minus)
+    peak, gene = genome.peaks.overlaps(genome.start - upstream * ~genome.minus, genome.end + upstream * genome.minus)
     if len(peak) == 0:
         raise ValueError(
             f"No peak overlaps a gene. The peaks lie on {examples(peaks['chrom'].dropna().unique(), 3)} and the genes "

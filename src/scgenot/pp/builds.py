@@ -98,7 +98,7 @@ def _is_human(peaks: pd.DataFrame, gene_var: pd.DataFrame) -> bool:
     """Mice have 19 autosomes, and their genes are not spelt in capitals."""
     if {"20", "21", "22"} & set(map(chromosome_key, peaks["chrom"].unique())):
         return True
-    names = pd.Series(np.concatenate(aliases(gene_var))).dropna().astype(str)
+    names = pd.Series(np.concatenate(aliases(gene_var)[1:])).replace("", None).dropna().astype(str)
     return bool((names.str.isupper() & ~names.str.startswith("ENSMUS")).mean() > 0.5)
 
 

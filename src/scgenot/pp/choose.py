@@ -6,10 +6,12 @@ from typing import Literal, Protocol
 import numpy as np
 from anndata import AnnData
 
-from scgenot._messages import NotFoundError, examples, import_extra, logger, not_found, warn
-from scgenot.pp.matrix import Matrix, has_matrix, require_cells
-from scgenot.pp.modality import detect
-from scgenot.pp.representations import LSI, PCA, Direct, Representation, Stored, find_obsm
+from scgenot._messages import NotFoundError, import_extra, logger, not_found
+from scgenot.pp.cells import require_cells
+from scgenot.pp.matrix import Matrix, has_matrix
+from scgenot.pp.modality import detect, one_assay
+from scgenot.pp.representations import LSI, PCA, Direct, Representation
+from scgenot.pp.stored import Stored, find_obsm
 from scgenot.pp.vae import VAE
 
 
@@ -86,28 +88,43 @@ def fit_representation(
     'lsi'
     """
     check_rep(require_cells(adata, label), rep, label, "representation")
-    if rep == "auto" and not has_matrix(adata):
-        rep = find_obsm(adata, "X_pca") or rep
+    matrix = None if is_stored(adata, rep) else read_matrix(adata, rep, layer, label)
+    return represent(adata, rep, matrix and one_assay(matrix), n_comps, vae_epochs, label)
+
+
+def read_matrix(adata: AnnData, rep: Rep, layer: str | None, label: str) -> Matrix | None:
+    """The matrix that goes with `rep`. Stored coordinates need none."""
+    if is_stored(adata, rep) and not has_matrix(adata):
+        return None
+    return Matrix.choose(adata, layer or ("X" if rep == "X" else None), label)
+
+
+def is_stored(adata: AnnData, rep: Rep) -> bool:
+    """Whether `rep` asks for coordinates in ``.obsm``."""
+    automatic = rep == "auto" and not has_matrix(adata) and find_obsm(adata, "X_pca") is not None
+    return isinstance(rep, str) and (automatic or rep in adata.obsm or rep not in _NAMED)
+
+
+def represent(
+    adata: AnnData, rep: Rep, matrix: Matrix | None, n_comps: int, epochs: int | None, label: str
+) -> Representation:
+    """Fit the representation `rep`, on this `matrix` of `adata` unless it is stored."""
     fitted: Representation
-    if not isinstance(rep, str):
-        fitted, seen = VAE.adopt(rep, Matrix.choose(adata, layer, label)), ""
-    elif rep in adata.obsm or rep not in _NAMED:
-        fitted, seen = Stored.fit(adata, find_obsm(adata, rep) or rep), ""
+    if is_stored(adata, rep):
+        key = "X_pca" if rep == "auto" else str(rep)
+        fitted, seen = Stored.fit_checked(adata, find_obsm(adata, key) or key, label), ""
+    elif not isinstance(rep, str):
+        fitted, seen = VAE.adopt(rep, matrix or Matrix.choose(adata, label=label)), ""
     else:
-        matrix = Matrix.choose(adata, layer or ("X" if rep == "X" else None), label)
-        modality, types = detect(matrix), matrix.var.get("feature_types")
-        if types is not None and types.nunique() > 1:
-            warn(
-                f"{matrix.where} mixes the feature types {examples(types.unique())}, which are all taken as "
-                f"{modality}. "
-                "Keep one, for example with sg.read(path, modality='rna')."
-            )
-        seen = f" ({modality} in {matrix.where})"
+        modality = detect(matrix := matrix or Matrix.choose(adata, label=label))
         ready = modality == "embedding" or (
             modality == "proteins" and matrix.kind != "counts" and len(matrix.var) <= 100
         )
         automatic = "X" if ready else "lsi" if modality == "peaks" and matrix.kind != "scaled" else "pca"
-        fitted = _FITS[automatic if rep == "auto" else rep](matrix, n_comps, vae_epochs)
+        fitted, seen = (
+            _FITS[automatic if rep == "auto" else rep](matrix, n_comps, epochs),
+            f" ({modality} in {matrix.where})",
+        )
     logger.info("%s: using %s%s.", label, fitted.describe(), seen)
     return fitted
 
@@ -142,8 +159,7 @@ def pca(
     >>> sg.pp.pca(rna, n_comps=5).transform(rna[:3]).shape
     (3, 5)
     """
-    matrix = Matrix.choose(adata, layer)
-    fitted = PCA.fit(matrix, n_comps, n_top_genes)
+    fitted = PCA.fit(one_assay(Matrix.choose(adata, layer)), n_comps, n_top_genes)
     adata.obsm[key_added] = fitted.transform(adata)
     return fitted
 
@@ -182,6 +198,6 @@ def lsi(
     >>> sg.pp.lsi(atac, n_comps=5).transform(atac[:3]).shape
     (3, 5)
     """
-    fitted = LSI.fit(Matrix.choose(adata, layer), n_comps, weighting)
+    fitted = LSI.fit(one_assay(Matrix.choose(adata, layer), ("peaks",)), n_comps, weighting)
     adata.obsm[key_added] = fitted.transform(adata)
     return fitted

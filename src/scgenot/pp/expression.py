@@ -12,7 +12,8 @@ from scgenot._keys import Keys
 from scgenot._messages import not_found
 from scgenot._records import record
 from scgenot.core.subproblem import outliers
-from scgenot.pp.matrix import Features, Matrix, has_matrix
+from scgenot.pp.features import Features
+from scgenot.pp.matrix import Matrix
 from scgenot.pp.modality import detect
 from scgenot.pp.names import match_genes
 from scgenot.pp.normalise import Normaliser, column_moments
@@ -34,21 +35,20 @@ class Decoder:
     vae: VAE | None = None
 
     @classmethod
-    def fit(cls, adata: AnnData, points: np.ndarray, rep: Representation, layer: str | None) -> "Decoder | None":
-        """Fit on the cells of `adata` at `points`; `None` if it has no matrix."""
-        if not has_matrix(adata):
+    def fit(cls, matrix: Matrix | None, points: np.ndarray, rep: Representation) -> "Decoder | None":
+        """Fit on the cells at `points`; `None` if they have no matrix."""
+        if matrix is None:
             return None
         if isinstance(rep, Direct):
             identity = Normaliser("none", 1.0, np.zeros(0, np.float32))
             return cls(rep.features, identity, np.zeros((0, 0), np.float32), rep.mean)
-        matrix = Matrix.choose(adata, layer)
         rows, values = matrix.survey(np.flatnonzero(~outliers(points)))
         normaliser = Normaliser.fit(values, matrix.kind, detect(matrix))
         values, centre = normaliser(values), points[rows].mean(axis=0, dtype=np.float64)
         centred = points[rows] - centre
         slopes = np.linalg.pinv(centred.T @ centred, 1e-9, hermitian=True) @ (values.T @ centred).T
         intercept = column_moments(values)[0] - centre @ slopes
-        own = rep if isinstance(rep, VAE) else None
+        own = rep if isinstance(rep, VAE) and rep.decoder else None
         return cls(Features.of(matrix), normaliser, slopes.astype(np.float32), intercept.astype(np.float32), own)
 
     def columns(self, genes: Sequence[str] | None) -> np.ndarray:
@@ -57,7 +57,7 @@ class Decoder:
         if genes is None:
             return np.arange(len(names))
         wanted = np.array([genes] if isinstance(genes, str) else list(genes), dtype=object)
-        found = match_genes([wanted], [names])
+        found = match_genes([wanted], [names, *self.features.aliases])
         if (found < 0).any():
             raise not_found("The feature", wanted[found < 0][0], "the training cells", names)
         return found
@@ -109,8 +109,8 @@ class Decoder:
     def annotate(self, points: np.ndarray, columns: np.ndarray, obs: pd.DataFrame) -> AnnData:
         """An AnnData of the values at `points`, which says what they are."""
         var = pd.DataFrame(index=pd.Index(self.features.names[columns].tolist(), dtype=object))
-        uns = {"X_holds": f"predicted: {self.normaliser.describe()}"}
-        values = self(points, columns)
+        held = self.normaliser.describe() if self.normaliser.units is None else "measurements in their own units"
+        values, uns = self.normaliser.in_units(self(points, columns), columns), {"X_holds": f"predicted: {held}"}
         if self.vae is not None:
             place = pd.Index(self.vae.selected).get_indexer(columns)
             for rows in np.array_split(np.arange(len(points)), 1 + len(points) // 4096):

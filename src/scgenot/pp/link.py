@@ -11,10 +11,12 @@ from scgenot.pp.activity import link_peaks
 from scgenot.pp.antibodies import antibody_genes
 from scgenot.pp.builds import NoGenesError, find_genes
 from scgenot.pp.genes import Genes
-from scgenot.pp.matrix import Matrix, unique_names
-from scgenot.pp.modality import DIMENSION, detect
-from scgenot.pp.names import aliases, find_features, match_genes
+from scgenot.pp.matrix import Matrix
+from scgenot.pp.modality import DIMENSION, Modality, detect, one_assay, parts
+from scgenot.pp.names import aliases, match_genes
 from scgenot.pp.normalise import Normaliser, variable_features
+from scgenot.pp.overlaps import peak_map
+from scgenot.pp.peaks import peak_coordinates
 
 #: Fewer can be the chance of spelling.
 LEAST_SHARED = 5
@@ -41,6 +43,16 @@ class Link:
     origin: str
 
 
+def two_assays(source: Matrix | None, target: Matrix | None) -> tuple[Matrix | None, Matrix | None]:
+    """One assay a side. Of a matrix that holds several, a side takes what the other is not, and the target genes."""
+    theirs = None if source is None or parts(source.var) else detect(source)
+    target = target and one_assay(target, tuple(kind for kind in ("genes", "peaks", "proteins") if kind != theirs))
+    theirs = None if target is None else detect(target)
+    return source and one_assay(
+        source, tuple(kind for kind in ("peaks", "proteins", "genes") if kind != theirs)
+    ), target
+
+
 def link_features(source: Matrix, target: Matrix, genes: Genes | None) -> Link | None:
     """Find shared features: gene activity if one side has peaks, or else the features of the same name.
 
@@ -63,7 +75,7 @@ def link_features(source: Matrix, target: Matrix, genes: Genes | None) -> Link |
                     f"Gene activity needs counts, but {matrices[side].where} has negative values. Give counts."
                 )
             linked, origin = link_peaks(tables[side], genes), "gene activity" + " from .var" * (genes is None)
-            if linked is None and modalities[1 - side] != "embedding":
+            if linked is None and modalities[1 - side] not in ("embedding", "measurements"):
                 genes, where = find_genes(tables[side], tables[1 - side])
                 linked, origin = link_peaks(tables[side], genes, check=False), f"gene activity, {where}"
             if linked is None:
@@ -78,7 +90,7 @@ def link_features(source: Matrix, target: Matrix, genes: Genes | None) -> Link |
             f"{examples(tables[1].index[:3])}. Pass genes=, a file of the right species with the same kind of name "
             "(a GTF has both symbols and Ensembl identifiers), or add the column gene_symbols to .var."
         )
-    sides = [_values(*parts) for parts in zip(matrices, modalities, sums, columns, strict=True)]
+    sides = [_values(*side) for side in zip(matrices, modalities, sums, columns, strict=True)]
     # Expression says better than activity which genes matter.
     keep = variable_features(sides[0 if modalities[0] == "genes" != modalities[1] else 1].values, _MOST_SHARED)
     kept = [Linked(side.rows, side.raw[:, keep], side.values[:, keep]) for side in sides]
@@ -91,18 +103,20 @@ def _named(names: pd.Index) -> bool:
 
 
 def _match(
-    tables: list[pd.DataFrame], modalities: list[str], sums: list[sparse.csr_array | None]
+    tables: list[pd.DataFrame], modalities: list[Modality], sums: list[sparse.csr_array | None]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The columns of the shared features on each side."""
     if not all(_named(table.index.astype(str)) for table in tables):
         found = np.full(len(tables[0]), -1)
     elif modalities == ["peaks", "peaks"] and sums[0] is None:
-        found = find_features(
-            unique_names(tables[0].index).to_numpy(dtype=str), unique_names(tables[1].index), tables[1]
-        )
+        shared = peak_map(*map(peak_coordinates, tables))
+        by_name = match_genes(aliases(tables[0]), aliases(tables[1]))
+        found = np.where(shared.sum(axis=1) > 0, shared.argmax(axis=1), -1) if shared.nnz else by_name
     elif modalities.count("proteins") == 1:
         panel = modalities.index("proteins")
-        names = [gene for alias in aliases(tables[panel]) for gene in antibody_genes(alias)]
+        names = [
+            gene for alias in (*aliases(tables[panel])[1:], aliases(tables[panel])[0]) for gene in antibody_genes(alias)
+        ]
         found = match_genes(names, aliases(tables[1 - panel]))
         columns = np.flatnonzero(found >= 0), found[found >= 0]
         return columns[panel], columns[1 - panel]

@@ -10,12 +10,26 @@ import pandas as pd
 _PEAK = re.compile(r"(\S+?)[:_.\- ](\d[\d,]*)[-_.:– ](\d[\d,]*)")
 _CHROMOSOME_COLUMNS = ("chrom", "chr", "chromosome", "seqnames", "seqname")
 _START_COLUMNS, _END_COLUMNS = ("start", "chromstart"), ("end", "chromend", "stop")
+# RefSeq numbers the chromosomes of a species in a row: those of humans from 1, and those of mice from 67.
+_SPELLINGS = {"m": "mt", "nc_012920": "mt", "nc_005089": "mt"} | {
+    f"nc_{first + index:06}": str(name)
+    for first, autosomes in ((1, 22), (67, 19))
+    for index, name in enumerate([*range(1, autosomes + 1), "x", "y"])
+}
 
 
-def chromosome_key(name: Any) -> str:
-    """One spelling for ``chr1``, ``Chr1`` and ``1``, and for ``chrM`` and ``MT``."""
+def chromosome_key(name: object) -> str:
+    """One spelling for ``chr1``, ``Chr1``, ``1`` and RefSeq's ``NC_000001.11``, and for ``chrM`` and ``MT``."""
     key = str(name).strip().lower().removeprefix("chr")
-    return "mt" if key == "m" else key
+    return _SPELLINGS.get(key.partition(".")[0] if key.startswith("nc_") else key, key)
+
+
+def peak_names(peaks: pd.DataFrame) -> np.ndarray:
+    """Names like ``chr1:100-600``, and empty ones where there is no position."""
+    rows = zip(peaks["chrom"], peaks["start"], peaks["end"], strict=True)
+    return np.array(
+        [f"{chrom}:{start}-{end}" if isinstance(chrom, str) else "" for chrom, start, end in rows], dtype=str
+    )
 
 
 def parse_peaks(names: Any) -> pd.DataFrame:
@@ -50,7 +64,7 @@ def peak_coordinates(var: pd.DataFrame) -> pd.DataFrame:
     if parsed["chrom"].notna().mean() >= 0.5 or None in columns:
         return parsed
     start, end = (pd.to_numeric(var[column], errors="coerce").fillna(-1).astype(np.int64) for column in columns[1:])
-    chrom = var[columns[0]].astype(object).where((start >= 0).to_numpy() & (end > start).to_numpy(), None)
+    chrom = var[columns[0]].astype(str).astype(object).where((start >= 0).to_numpy() & (end > start).to_numpy(), None)
     return pd.DataFrame({"chrom": chrom.to_numpy(), "start": start.to_numpy(), "end": end.to_numpy()}, index=var.index)
 
 

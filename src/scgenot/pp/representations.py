@@ -3,18 +3,19 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
 from scgenot._checks import as_count, as_points, require_memory
-from scgenot._messages import NotFoundError, examples, not_found
+from scgenot._messages import examples, warn
 from scgenot._records import record
 from scgenot.core.costs import unit_rows
-from scgenot.pp.matrix import KIND_NAMES, Features, Matrix, require_cells
+from scgenot.pp.features import Features
+from scgenot.pp.matrix import CELLS_TO_FIT, Matrix
 from scgenot.pp.modality import detect
 from scgenot.pp.normalise import Normaliser, column_moments, depths, scale_rows, variable_features
 from scgenot.pp.svd import principal_axes
+from scgenot.pp.values import KIND_NAMES
 
 
 class Representation:
@@ -36,50 +37,6 @@ class Representation:
         return self.embed(adata)[0]
 
 
-def find_obsm(adata: AnnData, key: str) -> str | None:
-    """`key` as `adata` spells it: scanpy 1 writes ``X_pca`` where scanpy 2 writes ``pca``."""
-    return next((k for k in (key, key.removeprefix("X_"), f"X_{key}") if k in adata.obsm), None)
-
-
-@record("stored")
-class Stored(Representation):
-    """Coordinates that the user keeps in ``.obsm``."""
-
-    key: str
-    width: int
-    columns: np.ndarray | None
-
-    @classmethod
-    def fit(cls, adata: AnnData, key: str) -> "Stored":
-        """Remember the key, its width and, for a data frame, its columns."""
-        values = adata.obsm[key]
-        named = isinstance(values, pd.DataFrame) and values.columns.is_unique
-        return cls(key, int(np.prod(values.shape[1:])), values.columns.to_numpy(dtype=str) if named else None)
-
-    @property
-    def name(self) -> str:  # type: ignore[override]
-        """The key."""
-        return self.key
-
-    def embed(self, adata: AnnData, label: str = "adata") -> tuple[np.ndarray, np.ndarray]:
-        """Read the coordinates."""
-        key = find_obsm(require_cells(adata, label), self.key)
-        if key is None:
-            error = not_found("The representation", self.key, f"{label}.obsm", adata.obsm)
-            raise NotFoundError(f"{error} Project new cells into the same coordinates, and store them under that key.")
-        values, where = adata.obsm[key], f"{label}.obsm[{key!r}]"
-        if isinstance(values, pd.DataFrame) and self.columns is not None:
-            positions = values.columns.astype(str).get_indexer(self.columns)
-            if (positions < 0).any():
-                raise NotFoundError(f"{where} lacks the columns {examples(self.columns[positions < 0])}. Add them.")
-            values = values.iloc[:, positions]
-        return as_points(values, where, columns=self.width), np.zeros(adata.n_obs, bool)
-
-    def describe(self) -> str:
-        """The key and its width."""
-        return f"the {self.width} dimensions of .obsm[{self.key!r}]"
-
-
 @record("direct")
 class Direct(Representation):
     """The values of the matrix, as they are."""
@@ -99,7 +56,7 @@ class Direct(Representation):
         require_memory(
             12 * adata.n_obs * len(self.mean), f"A dense copy of {aligned.matrix.where}", "Use 'pca' or 'lsi'."
         )
-        values = np.vstack([chunk[:, aligned.positions] for chunk in aligned.matrix.chunks(dense=True)])
+        values = np.vstack(list(aligned.matrix.chunks(dense=True)))
         values[:, ~aligned.present] = self.mean[~aligned.present]
         return as_points(values, aligned.matrix.where), np.zeros(adata.n_obs, bool)
 
@@ -120,9 +77,9 @@ class PCA(Representation):
     name = "pca"
 
     @classmethod
-    def fit(cls, matrix: Matrix, n_comps: int = 30, n_top_genes: int = 2000) -> "PCA":
+    def fit(cls, matrix: Matrix, n_comps: int = 30, n_top_genes: int = 2000, most: int = CELLS_TO_FIT) -> "PCA":
         """Fit on the cells that have counts; of very many cells, on a subsample."""
-        values = _with_counts(matrix)
+        values = _with_counts(matrix, most)
         normaliser = Normaliser.fit(values, matrix.kind, detect(matrix))
         values = normaliser(values)
         selected = variable_features(values, as_count(n_top_genes, "n_top_genes"))
@@ -138,10 +95,16 @@ class PCA(Representation):
     def embed(self, adata: AnnData, label: str = "adata") -> tuple[np.ndarray, np.ndarray]:
         """Normalise and project. A missing feature counts as average."""
         aligned = self.features.open(adata, label)
-        offset = (self.mean * aligned.present[self.selected]) @ self.axes
-        return aligned.apply(
-            lambda chunk: self.normaliser(chunk, aligned.present)[:, self.selected] @ self.axes - offset
-        )
+        if self.normaliser.units is not None and adata.n_obs >= 10:
+            standard = self.normaliser(aligned.matrix.glimpse, aligned.present).toarray()
+            if (odd := np.abs(np.median(standard, axis=0)) > 6).any():
+                warn(f"{examples(self.features.names[odd])} of {label} lie far from the fit's. Check their units.")
+        return aligned.apply(lambda chunk: self.project(chunk, aligned.present))
+
+    def project(self, values: sparse.csr_array, present: np.ndarray | None = None) -> np.ndarray:
+        """The coordinates of cells whose columns are the training features, of which they have those `present`."""
+        offset = (self.mean if present is None else self.mean * present[self.selected]) @ self.axes
+        return np.asarray(self.normaliser(values, present)[:, self.selected] @ self.axes - offset)
 
     def describe(self) -> str:
         """The components, the values and the features."""
@@ -208,8 +171,8 @@ def _weigh(values: sparse.csr_array, weighting: str, weights: np.ndarray, kind: 
     return (values if kind == "log" else values.log1p()) @ sparse.diags_array(weights)
 
 
-def _with_counts(matrix: Matrix) -> sparse.csr_array:
-    values = matrix.survey()[1]
+def _with_counts(matrix: Matrix, most: int = CELLS_TO_FIT) -> sparse.csr_array:
+    values = matrix.survey(most=most)[1]
     values = values[np.diff(values.indptr) > 0]
     if values.shape[0] < 2:
         raise ValueError(f"{matrix.where} has fewer than 2 cells with any counts. Check the input, or name a layer.")

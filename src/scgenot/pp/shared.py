@@ -10,9 +10,9 @@ from scipy import sparse
 from scgenot.core.costs import unit_rows
 from scgenot.core.subproblem import outliers
 from scgenot.pp import vae
-from scgenot.pp.choose import fit_representation
+from scgenot.pp.choose import represent
 from scgenot.pp.genes import Genes
-from scgenot.pp.link import Link, link_features
+from scgenot.pp.link import Link, link_features, two_assays
 from scgenot.pp.matrix import Matrix
 from scgenot.pp.normalise import column_moments
 from scgenot.pp.representations import Representation
@@ -158,12 +158,12 @@ def shared_space(
     >>> sg.pp.shared_space(atac, rna, genes=genes).n_features
     50
     """
-    link = link_features(Matrix.choose(source, label="source"), Matrix.choose(target, label="target"), genes)
-    if link is None:
+    left, right = two_assays(Matrix.choose(source, label="source"), Matrix.choose(target, label="target"))
+    if left is None or right is None or (link := link_features(left, right, genes)) is None:
         raise ValueError("The two sides share no features. For peaks, give genes: a GTF, GFF3 or BED file.")
-    reps = fit_representation(source, label="source"), fit_representation(target, label="target")
+    reps = [represent(side.adata, "auto", side, 30, None, side.label) for side in (left, right)]
     fitted = SharedSpace(
-        *reps, *fit_projections(reps[0].transform(source), reps[1].transform(target), link), len(link.names)
+        reps[0], reps[1], *fit_projections(reps[0].transform(source), reps[1].transform(target), link), len(link.names)
     )
     source.obsm[key_added], target.obsm[key_added] = fitted.transform_source(source), fitted.transform_target(target)
     return fitted

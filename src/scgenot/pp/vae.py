@@ -12,9 +12,11 @@ from scipy.special import softmax
 
 from scgenot._messages import examples, import_extra, logger
 from scgenot._records import record
-from scgenot.pp.matrix import KIND_NAMES, Features, Matrix
+from scgenot.pp.features import Features
+from scgenot.pp.matrix import Matrix
 from scgenot.pp.normalise import Normaliser, column_moments, variable_features
 from scgenot.pp.representations import Representation
+from scgenot.pp.values import KIND_NAMES
 
 # About a minute on a laptop, with scVI's usual number of genes.
 _STEPS = 3000
@@ -144,7 +146,7 @@ def train(counts: sparse.csr_array, batches: np.ndarray | None, n_latent: int, e
 
 
 def export(model: Any) -> tuple[list[Layer], list[Layer]]:
-    """The encoder of log counts, and the decoder into the first batch, checked against the model's own results."""
+    """The encoder of log counts, and the decoder into the first batch if that needs nothing else."""
     unsupported = (
         f"This {type(model).__name__} model cannot be taken over: only scVI with an encoder that sees nothing "
         "but counts "
@@ -163,6 +165,15 @@ def export(model: Any) -> tuple[list[Layer], list[Layer]]:
         raise ValueError(unsupported) from error
     if module.encode_covariates or not np.allclose(_run(encoder, counts.log1p()), expected, atol=1e-2):
         raise ValueError(unsupported)
+    registered = model.adata_manager.data_registry
+    by_embedding = getattr(module, "batch_representation", "") == "embedding"
+    if by_embedding or any(
+        key in registered for key in ("size_factor", "extra_continuous_covs", "extra_categorical_covs")
+    ):
+        logger.info(
+            "This scVI model decodes with covariates that new cells lack, so genes are predicted by regression."
+        )
+        decoder = []
     return encoder, decoder
 
 

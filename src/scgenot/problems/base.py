@@ -1,8 +1,9 @@
 """What the three problems have in common."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from html import escape
 from typing import Any, ClassVar, Generic, Literal, Self, TypeVar, Unpack
 
@@ -19,53 +20,18 @@ from scgenot.core.costs import Cost
 from scgenot.core.model import GENOT
 from scgenot.core.options import SolverOptions
 from scgenot.io import archive
-from scgenot.pp.choose import Rep
-from scgenot.pp.expression import Decoder
-from scgenot.pp.matrix import require_cells
+from scgenot.pp.fragments import count_for
 from scgenot.pp.representations import Representation
 from scgenot.problems.masses import Composition, Estimated
 from scgenot.problems.slots import storable
 from scgenot.problems.verdicts import Verdict
 
-
-@dataclass(frozen=True)
-class OneSpaceState:
-    """The representation of all samples, and the way from it back to their features."""
-
-    rep: Representation
-    decoder: Decoder | None
-
-
 Params = TypeVar("Params")
 State = TypeVar("State")
-Embedded = TypeVar("Embedded", bound=OneSpaceState)
 Data = TypeVar("Data")
 
 # More points add nothing to a figure of a report's size.
 _REPORTED = 10_000
-
-
-@dataclass(frozen=True, kw_only=True)
-class OneSpaceSetup:
-    """The options of ``prepare`` where all samples are of one assay.
-
-    Parameters
-    ----------
-    use_rep
-        The coordinates: ``"auto"``, a key of ``.obsm``, or another choice of :func:`scgenot.pp.fit_representation`.
-    label_key
-        The column of ``.obs`` whose labels are predicted. They enter the fit only if asked.
-    n_comps, vae_epochs
-        The size of a representation that is computed, and the training of a VAE.
-    layer
-        A layer, ``"raw"`` or ``"X"``. By default counts are looked for.
-    """
-
-    use_rep: Rep = "auto"
-    label_key: str | None = None
-    n_comps: int = 30
-    layer: str | None = None
-    vae_epochs: int | None = None
 
 
 @record("solution")
@@ -147,12 +113,16 @@ class Problem(ABC, Generic[Params, State, Data]):
         return self
 
     @abstractmethod
-    def predict(self, adata: AnnData | None = None, *, key_added: str = "genot") -> None:
+    def predict(self, adata: AnnData | PathLike | None = None, *, key_added: str = "genot") -> AnnData | None:
         """Write the results for `adata`, or else for the training cells."""
 
     @abstractmethod
     def _solve(self, composition: Composition, given: Mapping[str, Any], rng: Seed) -> tuple[GENOT, Solution]:
         """Resolve the options, decide the masses, fit and judge."""
+
+    @abstractmethod
+    def _input(self) -> Representation:
+        """The representation of the cells that the problem predicts."""
 
     @abstractmethod
     def _describe(self) -> dict[str, str]:
@@ -296,47 +266,18 @@ class Problem(ABC, Generic[Params, State, Data]):
             raise NotFittedError(f"The problem is not solved. Call {steps} first.")
         return self.model
 
-    def _cells(self, adata: AnnData | None) -> AnnData:
-        """The cells that the user gave, or else the training cells."""
+    def _cells(self, adata: AnnData | PathLike | None) -> AnnData:
+        """The cells that the user gave, or those of a fragments file, or else the training cells."""
         if adata is None and self.adata is None:
             raise ValueError("A loaded problem does not hold its training cells. Pass the cells as adata.")
+        if isinstance(adata, str | os.PathLike):
+            return count_for(getattr(self._input(), "features", None), adata)
         return self.adata if adata is None else adata
 
     def _record(self, **extra: object) -> dict[str, Any]:
         summary = self.summary().items()
         lines = [f"{topic}: {text}" for topic, text in summary if not topic.startswith(("warning", "verdict"))]
         return {"params": self.params | extra, "diagnostics": self.diagnostics, "summary": lines}
-
-
-class OneSpaceProblem(Problem[Params, Embedded, Data]):
-    """A problem whose samples are of one assay, and share one representation."""
-
-    def __init__(self, adata: AnnData) -> None:
-        self.adata = require_cells(adata, "adata")
-
-    @documented()
-    def transform(self, adata: AnnData) -> np.ndarray:
-        """The coordinates of cells, in the space of ``X_genot``.
-
-        Parameters
-        ----------
-        adata
-            Any cells of the training assay.
-
-        Returns
-        -------
-        Cells by dimensions. Nothing is written.
-
-        Examples
-        --------
-        {time_course}
-        >>> problem.transform(adata).shape
-        (600, 30)
-        """
-        return self._state.rep.transform(adata)
-
-    def _figure_options(self, shown: AnnData, key: str) -> dict[str, Any]:
-        return {"basis": self.transform(shown)}
 
 
 def require_training(held: Data | None, action: str) -> Data:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from anndata import AnnData
 
 from scgenot.core.costs import sq_euclidean, unit_rows
 from scgenot.core.couplings import sinkhorn
@@ -12,7 +11,6 @@ from scgenot.core.subproblem import outliers
 from scgenot.core.subsample import survey
 from scgenot.pp.matrix import Matrix
 from scgenot.pp.modality import detect
-from scgenot.pp.representations import Representation, Stored
 from scgenot.problems.technical import Technical
 from scgenot.problems.verdicts import Evidence
 
@@ -51,10 +49,9 @@ class Checks(Evidence):
     matrix: Matrix | None
 
     @classmethod
-    def of(cls, adata: AnnData, layer: str | None, rep: Representation, x: np.ndarray) -> "Checks":
-        """Features are looked at only if the coordinates come from them: the user's own may be free of batches."""
-        matrix = None if isinstance(rep, Stored) else Matrix.choose(adata, layer)
-        blind = matrix is None or matrix.kind == "scaled" or detect(matrix) == "embedding"
+    def of(cls, matrix: Matrix | None, x: np.ndarray) -> "Checks":
+        """Give the `matrix` only if the coordinates come from it: the user's own may be free of batches."""
+        blind = matrix is None or matrix.kind == "scaled" or detect(matrix) in ("embedding", "measurements")
         return cls(x=x, matrix=None if blind else matrix)
 
     def compare(self, name: str, first: np.ndarray, second: np.ndarray, *, matching: bool = True) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from scgenot._labels import as_labels
+from scgenot._labels import MISSING_TEXTS, as_labels
 from scgenot._messages import examples, logger, not_found, warn
 from scgenot._records import record
 from scgenot.core.mixture import Mixture
@@ -46,7 +46,9 @@ def read_labels(adata: AnnData, key: str, option: str = "label_key", label: str 
             f"{label}.obs[{key!r}] has {len(labels.categories):,} values, so it holds no labels. Check {option}."
         )
     if n_missing := int((labels.codes < 0).sum()):
-        logger.info("%s.obs[%r] is missing for %d cells.", label, key, n_missing)
+        texts = set(as_labels(adata.obs[key], MISSING_TEXTS).categories) - set(labels.categories)
+        spelt = f", counting the text {examples(texts)} as missing" * bool(texts)
+        logger.info("%s.obs[%r] is missing for %d cells%s.", label, key, n_missing, spelt)
     return labels
 
 

@@ -11,6 +11,7 @@ from anndata import AnnData, ImplicitModificationWarning
 
 from scgenot._checks import Seed, as_count, as_generator
 from scgenot._keys import COLUMNS, TABLES, Keys, storable_name
+from scgenot.pp.cells import writable
 
 
 @dataclass
@@ -49,7 +50,9 @@ def write(key_added: str, *results: tuple[AnnData, Slots], replace: bool = True)
         # A view becomes an object of its own, as with any scanpy tool; repeated barcodes are the user's own choice.
         warnings.simplefilter("ignore", ImplicitModificationWarning)
         warnings.filterwarnings("ignore", "(Observation|Variable) names are not unique")
-        before = [(adata, adata.obs.copy(), dict(adata.obsm), dict(adata.uns)) for adata, _ in results]
+        before = [
+            (adata, writable(adata, "adata").obs.copy(), dict(adata.obsm), dict(adata.uns)) for adata, _ in results
+        ]
         try:
             for adata, slots in results:
                 _write(adata, slots, keys, replace)
@@ -63,6 +66,7 @@ def write_values(adata: AnnData, name: str, values: np.ndarray) -> None:
     """Write a column of ``.obs``, or a matrix of ``.obsm``, under the user's own name."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ImplicitModificationWarning)
+        writable(adata, "adata")
         (adata.obs if values.ndim == 1 else adata.obsm)[Keys(name).key] = values
 
 

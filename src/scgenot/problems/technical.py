@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from scgenot.pp.matrix import Matrix
-from scgenot.pp.normalise import Normaliser, column_moments, depths, scale_rows
+from scgenot.pp.normalise import Normaliser, column_moments, depths
+from scgenot.pp.values import in_least_units
 
 # A feature is missing from a sample that has none of it, where the other sample's rate would give this many cells.
 _EXPECTED_CELLS = 10
@@ -63,12 +64,11 @@ def _difference(sides: list[sparse.csr_array], kind: str, modality: str) -> tupl
 def _as_counts(values: sparse.csr_array, kind: str) -> sparse.csr_array | None:
     """The counts behind the values, if without a logarithm they are whole multiples of each cell's least value."""
     if kind == "counts":
-        return values
+        return values.rint()
     values = values[np.diff(values.indptr) > 0]
     if values.nnz == 0:
         return None
-    values = values.expm1() if kind == "log" else values
-    values = scale_rows(values, 1 / np.minimum.reduceat(values.data, values.indptr[:-1]))
+    values = in_least_units(values.expm1() if kind == "log" else values)
     return values.rint() if (np.abs(values.data - values.data.round()) < 0.02).mean() > 0.95 else None
 
 

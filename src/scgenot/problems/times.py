@@ -1,12 +1,14 @@
 """Time points, from numbers, ordered categories or text such as ``E14.5``, ``Day 10`` and ``48h``."""
 
 import re
+from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from scgenot._labels import as_labels, label_text
-from scgenot._messages import examples, logger, not_found
+from scgenot._messages import examples, logger, not_found, warn
 from scgenot._records import record
 
 #: A time as the user gives it: a number, or a label such as ``"E14.5"``.
@@ -14,6 +16,7 @@ Time = str | float
 
 _NUMBER = r"(?:\d+(?:[.,]\d+)?|\.\d+)"
 _TIME = re.compile(rf"([^\W\d]+(?: [^\W\d]+)*?)?\.?[\s_:]*(-)?({_NUMBER})(?:\s*[-–]\s*({_NUMBER}))?[\s_]*([^\W\d]+)?")
+_SPAN = re.compile(rf"({_NUMBER})\s*[-–_]\s*({_NUMBER})")
 _SPELLINGS = {
     "second": "s sec secs second seconds",
     "minute": "min mins minute minutes",
@@ -32,11 +35,15 @@ def parse_time(text: str, *, signed: bool = True) -> tuple[float, str] | None:
 
     Unless `signed`, a dash after a word only separates it from the number, as in ``day-2``.
     """
+    if re.search(r"\d_\d", text):
+        return None
     try:
         return (float(text), "") if np.isfinite(float(text)) else None
     except ValueError:
         match = _TIME.fullmatch(text.strip().lower())
     if match is None:
+        return None
+    if match[4] and float(match[4].replace(",", ".")) <= float(match[3].replace(",", ".")):
         return None
     before, after = (match[1] or "").strip("_"), (match[5] or "").strip("_")
     value = float(np.mean([float(number.replace(",", ".")) for number in match.group(3, 4) if number]))
@@ -56,19 +63,20 @@ class Timeline:
 
     @classmethod
     def fit(cls, column: pd.Series, key: str) -> "Timeline":
-        """Order the times that occur by their values, or else as an ordered category lists them."""
+        """Order the times that occur as an ordered category lists them, or else by their values."""
         texts = list(_texts(column, key).categories)
         if column.dtype.kind in "mM":
             moments = pd.to_timedelta(texts) if column.dtype.kind == "m" else pd.to_datetime(texts, format="ISO8601")
             values, unit = np.asarray((moments - moments.min()) / pd.Timedelta(days=1)), "day"
+        elif getattr(column.dtype, "ordered", False):
+            values, unit = _in_order(texts, key)
         else:
-            try:
-                values, unit = _values(texts, key)
-            except ValueError:
-                if not getattr(column.dtype, "ordered", False):
-                    raise
-                logger.info("obs[%r] is taken in the order of its categories, one step apart.", key)
-                values, unit = np.arange(len(texts), dtype=float), "step"
+            values, unit = _values(texts, key, signed=not all("-" in text for text in texts))
+        if len(texts) > max(20, len(column) / 5):
+            raise ValueError(
+                f"obs[{key!r}] has {len(texts):,} values for {len(column):,} cells, so it is a continuous time, such "
+                f"as a pseudotime. Bin it into samples first, as in pandas.qcut(adata.obs[{key!r}], 5, labels=False)."
+            )
         distinct, first, position = np.unique(values.round(9), return_index=True, return_inverse=True)
         if len(distinct) < 2:
             raise ValueError(f"obs[{key!r}] has one time point, {texts[0]!r}. A time course needs at least two.")
@@ -121,7 +129,7 @@ class Timeline:
 
 def _texts(column: pd.Series, key: str) -> pd.Categorical:
     texts = as_labels(column)
-    missing = column.index[(texts.codes < 0) | np.asarray(texts.isin(["nan", "NaN", "NA", "None"]))]
+    missing = column.index[texts.codes < 0]
     if len(missing):
         raise ValueError(
             f"obs[{key!r}] is missing for {len(missing):,} cells: {examples(missing)}. Fill it in, or drop them."
@@ -129,11 +137,39 @@ def _texts(column: pd.Series, key: str) -> pd.Categorical:
     return texts
 
 
-def _values(texts: list[str], key: str) -> tuple[np.ndarray, str]:
-    signed = not all("-" in text for text in texts)
+def _in_order(texts: list[str], key: str) -> tuple[np.ndarray, str]:
+    """The values of an ordered category's labels, if they agree with its order, and else its steps."""
+    readings = []
+    for signed in (True, False):
+        with suppress(ValueError):
+            readings.append(_values(texts, key, signed=signed))
+            if (np.diff(readings[-1][0]) >= 0).all():
+                return readings[-1]
+    text = f"obs[{key!r}] is taken in the order of its categories, one step apart"
+    if readings:
+        warn(f"{text}, though their values contradict it: {examples(texts)}. If it is wrong, reorder the categories.")
+    else:
+        logger.info("%s.", text)
+    return np.arange(len(texts), dtype=float), "step"
+
+
+def _values(texts: list[str], key: str, *, signed: bool) -> tuple[np.ndarray, str]:
     parsed = {text: parse_time(text, signed=signed) for text in texts}
     times = {text: time for text, time in parsed.items() if time is not None}
     fix = "Give numbers, text such as 'Day 10' or '48h', or an ordered category."
+    spans = sorted(
+        {
+            tuple(float(end.replace(",", ".")) for end in found.groups())
+            for text in texts
+            if (found := _SPAN.search(text))
+        }
+    )
+    doubled = [text for text in texts if _SPAN.search(text)]
+    if any(text not in times for text in doubled) or any(first[1] > second[0] for first, second in pairwise(spans)):
+        raise ValueError(
+            f"obs[{key!r}] has labels that can be read as two numbers, such as a day and a replicate: "
+            f"{examples(doubled)}. Put the time alone into a column."
+        )
     if len(times) < len(texts):
         raise ValueError(
             f"obs[{key!r}] has values that are no times: {examples(t for t in texts if t not in times)}. {fix}"

@@ -14,9 +14,10 @@ from scgenot.core.costs import Cost
 from scgenot.core.options import Options, SolverOptions, check_names
 from scgenot.pp.choose import Rep
 from scgenot.pp.genes import Genes
-from scgenot.problems.base import OneSpaceSetup, Problem
+from scgenot.problems.base import Problem
 from scgenot.problems.masses import Composition, estimates
 from scgenot.problems.masses.growth import GrowthGenes
+from scgenot.problems.one_space import OneSpaceSetup
 from scgenot.problems.perturbation.options import PerturbationSetup
 from scgenot.problems.perturbation.problem import PerturbationProblem
 from scgenot.problems.slots import check_prediction
@@ -87,7 +88,7 @@ def translate(
     return problem
 
 
-@documented(cells=TemporalProblem, setup=TemporalSetup, space=OneSpaceSetup, solve=Problem.solve)
+@documented(data=TemporalProblem, setup=TemporalSetup, space=OneSpaceSetup, solve=Problem.solve)
 def temporal(
     adata: AnnData,
     time_key: str,
@@ -121,7 +122,7 @@ def temporal(
 
     Parameters
     ----------
-    {cells}
+    {data}
     {setup}
     {space}
     {n_samples}
@@ -150,7 +151,7 @@ def temporal(
     return problem
 
 
-@documented(cells=PerturbationProblem, setup=PerturbationSetup, space=OneSpaceSetup, solve=Problem.solve)
+@documented(data=PerturbationProblem, setup=PerturbationSetup, space=OneSpaceSetup, solve=Problem.solve)
 def perturb(
     adata: AnnData,
     perturbation_key: str,
@@ -182,7 +183,7 @@ def perturb(
 
     Parameters
     ----------
-    {cells}
+    {data}
     {setup}
     {space}
     {n_samples}

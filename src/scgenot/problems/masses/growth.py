@@ -10,7 +10,7 @@ from anndata import AnnData
 from scipy.special import expit
 
 from scgenot._messages import examples, logger, warn
-from scgenot.pp.matrix import Features, Matrix, has_matrix
+from scgenot.pp.matrix import Matrix
 from scgenot.pp.names import aliases, match_genes
 from scgenot.pp.normalise import Normaliser, column_moments
 from scgenot.problems.reference import column
@@ -47,27 +47,34 @@ class Prior:
     scores: np.ndarray | None = None
 
     @classmethod
-    def find(
-        cls, adata: AnnData, key: str | None, genes: GrowthGenes | None, layer: str | None, timeline: Timeline
-    ) -> "Prior | None":
-        """The prior of a column or of gene lists; for ``"auto"``, of our lists if the object holds enough of them."""
-        genes = None if isinstance(genes, str | bool) and genes in ("none", False) else genes
-        asked = not (isinstance(genes, str) and genes == "auto")
-        if key is not None and asked and genes is not None:
+    def of_column(cls, adata: AnnData, key: str | None, genes: GrowthGenes | None) -> "Prior | None":
+        """The prior of the column `key`, if one is named. The option `genes` is checked beside it."""
+        asked = not (genes is None or (isinstance(genes, str | bool) and genes in ("auto", "none", False)))
+        if asked and key is not None:
             raise ValueError("Give one growth prior: growth_key or growth_genes.")
-        if key is not None:
-            return cls(from_column(adata, key), adata.obs_names, "the user", key)
-        genes = genes if asked else _organism(adata, layer)
-        if genes is None:
+        if asked and isinstance(genes, str):
+            gene_sets(genes)
+        return None if key is None else cls(from_column(adata, key), adata.obs_names, "the user", key)
+
+    @classmethod
+    def of_genes(cls, matrix: Matrix | None, genes: GrowthGenes | None, timeline: Timeline) -> "Prior | None":
+        """The prior of gene lists; for ``"auto"``, of ours if the matrix holds enough of them."""
+        if not (asked := not (isinstance(genes, str) and genes == "auto")):
+            genes = None if matrix is None else _organism(matrix)
+        if genes is None or (isinstance(genes, str | bool) and genes in ("none", False)):
             return None
+        if matrix is None:
+            raise ValueError("growth_genes needs the cells' genes, but they have no matrix. Leave it out.")
         if not asked:
             logger.info("Growth follows the %s cell-cycle and apoptosis genes. For none, set growth_genes=None.", genes)
         scores, longest = (
-            gene_scores(adata, genes, layer),
+            gene_scores(matrix, genes),
             np.inf if asked else _MOST_DAYS_UNASKED / timeline.days_a_unit,
         )
         setting = genes if isinstance(genes, str) else "own genes"
-        return cls(rates_of(scores) * timeline.days_a_unit, adata.obs_names, "genes", setting, asked, longest, scores)
+        return cls(
+            rates_of(scores) * timeline.days_a_unit, matrix.adata.obs_names, "genes", setting, asked, longest, scores
+        )
 
     def masses(self, rows: np.ndarray, duration: float) -> np.ndarray:
         """These cells' masses after `duration`, clipped so that no single cell decides the plan."""
@@ -81,9 +88,9 @@ class Prior:
         return np.asarray(np.exp(np.clip(log_mass, -limit, limit)))
 
 
-def _organism(adata: AnnData, layer: str | None) -> str | None:
+def _organism(matrix: Matrix) -> str | None:
     """The species whose lists the object holds, by the spelling of its genes; `None` if it holds too few of them."""
-    if not has_matrix(adata) or (matrix := Matrix.choose(adata, layer)).kind == "scaled":
+    if matrix.kind == "scaled":
         return None
     known = aliases(matrix.var)
     spelt = set(np.concatenate(known))
@@ -121,12 +128,11 @@ def rates_of(scores: np.ndarray) -> np.ndarray:
     return np.asarray(1.4 * (expit((scores[:, 0] - 0.25) * 4 / 0.5) - expit((scores[:, 1] - 0.1) * 4 / 0.2)))
 
 
-def gene_scores(adata: AnnData, genes: GrowthGenes, layer: str | None) -> np.ndarray:
+def gene_scores(matrix: Matrix, genes: GrowthGenes) -> np.ndarray:
     """Cells by proliferation and apoptosis: scanpy's gene score, with all genes of a similar level as the controls."""
     sets = gene_sets(genes) if isinstance(genes, str) else tuple(genes)
     if len(sets) != 2 or any(isinstance(names, str) for names in sets):
         raise ValueError("growth_genes must be 'human', 'mouse' or two lists: proliferation genes, apoptosis genes.")
-    matrix = Matrix.choose(adata, layer)
     values = matrix.survey()[1]
     normaliser = Normaliser.fit(values, matrix.kind)
     rank = column_moments(normaliser(values))[0].argsort(kind="stable").argsort()
@@ -137,7 +143,7 @@ def gene_scores(adata: AnnData, genes: GrowthGenes, layer: str | None) -> np.nda
             for names, role in zip(sets, ("proliferation", "apoptosis"), strict=True)
         ]
     )
-    return Features.of(matrix).open(adata).apply(lambda chunk: normaliser(chunk) @ weights)[0]
+    return np.vstack([normaliser(chunk) @ weights for chunk in matrix.chunks()], dtype=np.float32)
 
 
 def _contrast(names: list[str], role: str, matrix: Matrix, bins: np.ndarray) -> np.ndarray:

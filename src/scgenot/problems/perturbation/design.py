@@ -1,12 +1,13 @@
 """Who got what: the conditions, doses and groups of a screen."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from scgenot._labels import as_labels, as_list, codes_among, label_text
+from scgenot._labels import MISSING_TEXTS, as_labels, as_list, codes_among, label_text
 from scgenot._messages import examples, logger, not_found, warn
 from scgenot._records import record
 from scgenot.problems.reference import LEAST_CELLS, check_sizes, column
@@ -29,8 +30,8 @@ class Design:
     @classmethod
     def fit(cls, adata: AnnData, key: str, control: object, dose_key: str | None, group_key: str | None) -> "Design":
         """Find the conditions that have enough cells."""
-        labels = as_labels(column(adata, key, "perturbation_key"))
         controls = list(map(label_text, as_list(control)))
+        labels = as_labels(column(adata, key, "perturbation_key"), controls)
         for name in controls or [""]:
             if name not in labels.categories:
                 raise not_found("The control", name, f"obs[{key!r}]", labels.categories)
@@ -38,13 +39,18 @@ class Design:
             warn(f"obs[{key!r}] is missing for {n_missing:,} cells, which are left out of the fit.")
         groups = np.array([""])
         if group_key is not None:
-            found = as_labels(column(adata, group_key, "group_key"))
+            found = as_labels(column(adata, group_key, "group_key"), MISSING_TEXTS)
             if (found.codes < 0).any():
                 missing = examples(adata.obs_names[found.codes < 0])
                 raise ValueError(f"obs[{group_key!r}] is missing for cells {missing}. Fill it in, or drop them.")
             groups = found.categories.to_numpy(dtype=str)
         blank = cls(key, np.array(controls), dose_key, group_key, np.zeros(0, str), np.zeros(0), groups)
-        table = blank._table(adata)
+        table = blank._comparable(adata, blank._table(adata))
+        if len(undosed := table["name"][table["undosed"]].unique()):
+            warn(
+                f"{examples(undosed)} have the dose 0 only, so they are taken as perturbations without a dose. If they "
+                "are controls, list them in control."
+            )
         sizes = table[table["treated"]].groupby(["name", "dose"], dropna=False).size()
         doses = sizes.index.to_frame(index=False).groupby("name")["dose"]
         if len(partly := doses.size().index[(doses.count() > 0) & (doses.count() < doses.size())]):
@@ -86,7 +92,7 @@ class Design:
         found = Design.fit(adata, self.perturbation_key, self.control.tolist(), self.dose_key, None)
         if perturbations is None:
             return found
-        wanted = list(map(label_text, as_list(perturbations)))
+        wanted = found.spelt(map(label_text, as_list(perturbations)))
         for name in wanted:
             if name not in found.names:
                 raise not_found("The perturbation", name, "these cells", found.perturbations)
@@ -108,10 +114,46 @@ class Design:
             return np.full(adata.n_obs, 0 if self.group_key is None else -1)
         return codes_among(adata.obs[self.group_key], self.groups)
 
+    def parts(self, name: str) -> tuple[str, ...]:
+        """What a combination consists of, in an order of its own and without the controls."""
+        pieces = [piece.strip() for piece in name.split("+")]
+        return () if name in self.control else tuple(sorted(piece for piece in pieces if piece not in self.control))
+
+    def spelt(self, labels: Iterable[str]) -> list[str]:
+        """One name for each treatment: ``B+A`` is ``A+B``, and ``A+ctrl`` is ``A``. Fitted names come first."""
+        known, names = {(): str(self.control[0])} | {self.parts(name): name for name in self.perturbations[::-1]}, []
+        for label in labels:
+            own = "+".join(piece for piece in label.split("+") if piece.strip() not in self.control).strip()
+            names.append(label if label in self.names else known.setdefault(self.parts(label), own))
+        return names
+
+    def _comparable(self, adata: AnnData, table: pd.DataFrame) -> pd.DataFrame:
+        """The table, without the conditions that lie wholly in groups that have no controls."""
+        groups = self.group_codes(adata)
+        covered = np.bincount(groups, table["control"])[groups] >= min(LEAST_CELLS, table["control"].sum())
+        alone = table["treated"] & ~table.assign(covered=covered).groupby(["name", "dose"], dropna=False)[
+            "covered"
+        ].transform("any")
+        if alone.any():
+            text = (
+                f"{examples(table['name'][alone].unique())} were measured only in groups without controls "
+                f"({examples(self.groups[np.unique(groups[alone])])} of obs[{self.group_key!r}]), so an effect cannot "
+                "be told from the group."
+            )
+            if alone.equals(table["treated"]):
+                raise ValueError(f"{text} Add controls to those groups, or leave group_key out.")
+            warn(f"{text} They are left out.")
+        return table.assign(treated=table["treated"] & ~alone)
+
     def _table(self, adata: AnnData, *, strict: bool = True) -> pd.DataFrame:
-        """Each cell's name and dose, and whether it is a control or treated. A dose of 0 is a control."""
-        names = pd.Series(np.asarray(as_labels(column(adata, self.perturbation_key, "perturbation_key")), dtype=object))
+        """Each cell's name and dose, and whether it is a control or treated.
+
+        A dose of 0 is a control, unless the perturbation has no other dose. Then it is `undosed`, like a knock-out.
+        """
+        labels = as_labels(column(adata, self.perturbation_key, "perturbation_key"), [*self.control, *self.names])
+        names = pd.Series(np.array([*self.spelt(labels.categories), None], dtype=object)[labels.codes], dtype=object)
         control, doses = names.isin(self.control.tolist()).to_numpy(), np.full(len(names), np.nan)
+        undosed = np.zeros(len(names), bool)
         if self.dose_key is not None and (strict or self.dose_key in adata.obs):
             given = column(adata, self.dose_key, "dose_key").astype(object)
             # Nine digits are dropped to six, so that float32 and float64 columns give the same doses.
@@ -126,8 +168,11 @@ class Design:
                     f"obs[{self.dose_key!r}] must hold numbers of at least 0, in one unit and without its name, "
                     f"but has {examples(given[bad].unique())}."
                 )
-            control = control | (names.notna().to_numpy() & (doses == 0))
-        return pd.DataFrame({"name": names, "dose": doses, "control": control, "treated": names.notna() & ~control})
+            dosed = names.isin([*names[doses > 0].unique(), *self.names[self.doses > 0]]).to_numpy()
+            undosed = names.notna().to_numpy() & (doses == 0) & ~dosed & ~control
+            control, doses = control | (dosed & (doses == 0)), np.where(undosed, np.nan, doses)
+        treated = names.notna() & ~control
+        return pd.DataFrame({"name": names, "dose": doses, "control": control, "treated": treated, "undosed": undosed})
 
 
 def title(name: str, dose: float) -> str:

@@ -65,5 +65,10 @@ def changes(response: Response, label: object, genes: Sequence[str] | None, leve
     if len(treatment.errors):
         variance += (linear(treatment.errors @ state.effects.to_shift) ** 2).sum(axis=0)
     margin = ndtri(0.5 + level / 2) * np.sqrt(variance)
-    table = {"control": before, "change": change, "lower": change - margin, "upper": change + margin}
+    control, *ends = decoder.normaliser.in_units(
+        before + np.array([0 * change, change, change - margin, change + margin]), columns
+    )
+    table = {"control": control} | {
+        name: end - control for name, end in zip(("change", "lower", "upper"), ends, strict=True)
+    }
     return pd.DataFrame(table, decoder.features.names[columns].tolist())

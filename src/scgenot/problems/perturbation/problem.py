@@ -1,5 +1,6 @@
 """The perturbation problem."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -13,12 +14,15 @@ from scgenot._checks import Seed, as_count, as_generator, require_memory
 from scgenot._docs import documented
 from scgenot._messages import examples, logger
 from scgenot._records import among
+from scgenot._text import PathLike
 from scgenot.core.model import GENOT, fitted_model
+from scgenot.pp.cells import writable
 from scgenot.pp.choose import Rep
 from scgenot.pp.expression import require_decoder
 from scgenot.problems import slots
-from scgenot.problems.base import OneSpaceProblem, OneSpaceSetup, Solution, require_training
+from scgenot.problems.base import Solution, require_training
 from scgenot.problems.masses import Composition
+from scgenot.problems.one_space import OneSpaceProblem, OneSpaceSetup
 from scgenot.problems.perturbation import evaluation, treatments
 from scgenot.problems.perturbation.compositions import SIDES, Compositions
 from scgenot.problems.perturbation.design import CONTROL, UNUSED
@@ -181,19 +185,19 @@ class PerturbationProblem(OneSpaceProblem[PerturbationSetup, PerturbationState, 
     @documented()
     def predict(
         self,
-        adata: AnnData | None = None,
+        adata: AnnData | PathLike | None = None,
         *,
         n_samples: int = 30,
         key_added: str = "genot",
         rng: Seed = 0,
         perturbation: str | None = None,
         dose: float | None = None,
-    ) -> None:
+    ) -> AnnData | None:
         """Find what each control cell would become under one treatment.
 
         Parameters
         ----------
-        {adata}
+        {cells}
         {n_samples}
         {key_added}
         {rng}
@@ -201,7 +205,8 @@ class PerturbationProblem(OneSpaceProblem[PerturbationSetup, PerturbationState, 
 
         Returns
         -------
-        Nothing. It writes ``.obsm["X_genot"]``, ``.obs["genot_uncertainty"]``, ``["genot_cos_var"]``,
+        The counted cells if it was given a file, and else nothing.
+        It writes ``.obsm["X_genot"]``, ``.obs["genot_uncertainty"]``, ``["genot_cos_var"]``,
         ``["genot_growth"]``, which is relative survival, ``["genot_novelty"]`` and ``.uns["genot"]``; with a
         `label_key` also ``.obsm["genot_probabilities"]``, ``.obs["genot_label"]`` and ``["genot_confidence"]``; and
         ``["genot_empty"]`` if some cells have no counts. Treated cells keep their own coordinates in ``X_genot``, so
@@ -214,7 +219,7 @@ class PerturbationProblem(OneSpaceProblem[PerturbationSetup, PerturbationState, 
         >>> "both_growth" in adata.obs
         True
         """
-        response, given, state = self._response(perturbation, dose), self._cells(adata), self._state
+        response, given, state = self._response(perturbation, dose), writable(self._cells(adata), "adata"), self._state
         generator, treatment = slots.check_prediction(n_samples, key_added, rng), response.treatment
         cells, empty = state.read(given, self._params.label_key)
         summary = response.summarise(cells, np.flatnonzero(~state.design.treated(given)), n_samples, generator)
@@ -227,6 +232,7 @@ class PerturbationProblem(OneSpaceProblem[PerturbationSetup, PerturbationState, 
                 state.compositions.get("label", state.compositions["cluster"]).of(treatment.measured).table(SIDES)
             )
         slots.write(key_added, (given, summary.slots(empty, record)))
+        return given if isinstance(adata, str | os.PathLike) else None
 
     @documented()
     def rank_perturbations(self) -> pd.DataFrame:

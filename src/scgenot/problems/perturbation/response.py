@@ -12,7 +12,7 @@ from scgenot._records import record
 from scgenot.core.model import GENOT
 from scgenot.core.neighbors import closest, nearest
 from scgenot.core.subproblem import with_context
-from scgenot.problems.base import OneSpaceState
+from scgenot.problems.one_space import OneSpaceState
 from scgenot.problems.perturbation.comparisons import Support
 from scgenot.problems.perturbation.compositions import Compositions
 from scgenot.problems.perturbation.design import Design

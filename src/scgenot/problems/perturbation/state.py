@@ -7,9 +7,8 @@ from anndata import AnnData
 
 from scgenot.core.subproblem import outliers
 from scgenot.core.subsample import spread_subset
-from scgenot.pp.choose import check_rep, fit_representation
+from scgenot.pp.choose import check_rep
 from scgenot.pp.expression import Decoder
-from scgenot.problems.comparable import Checks
 from scgenot.problems.perturbation import effects as effects_module
 from scgenot.problems.perturbation import genes
 from scgenot.problems.perturbation.comparisons import Comparison, Screen, compare
@@ -47,11 +46,11 @@ class ScreenData:
 def prepare_state(adata: AnnData, setup: PerturbationSetup) -> tuple[PerturbationState, ScreenData]:
     """Check the options, fit one representation, and measure each condition's effect."""
     check_rep(adata, setup.use_rep, "adata", "use_rep")
-    labels, layer, match = optional_labels(adata, setup.label_key, setup.match_labels), setup.layer, setup.match_labels
+    labels, match = optional_labels(adata, setup.label_key, setup.match_labels), setup.match_labels
     design = Design.fit(adata, setup.perturbation_key, setup.control, setup.dose_key, setup.group_key)
     descriptors = None if setup.descriptors is None else checked_descriptors(setup.descriptors, design)
-    rep = fit_representation(adata, setup.use_rep, n_comps=setup.n_comps, layer=layer, vae_epochs=setup.vae_epochs)
-    x, empty = rep.embed(adata)
+    embedded = setup.embed(adata, [setup.perturbation_key, setup.group_key])
+    rep, x, empty = embedded.rep, embedded.x, embedded.empty
     conditions, groups = np.where(empty, UNUSED, design.conditions(adata)), design.group_codes(adata)
     members = [np.flatnonzero(conditions == k) for k in range(CONTROL, len(design))]
     for rows in members:
@@ -65,7 +64,7 @@ def prepare_state(adata: AnnData, setup: PerturbationSetup) -> tuple[Perturbatio
     strata = groups * (codes.max() + 2) + codes + 1 if match else groups
     effects = effects_module.estimate(x[used], conditions[used], groups[used], strata[used], design)
     comparisons, support = compare(screen, design, effects)
-    cells, decoder = Cells(x, groups, codes), Decoder.fit(adata, x, rep, layer)
+    cells, decoder = Cells(x, groups, codes), Decoder.fit(embedded.matrix, x, rep)
     kept = [
         rows[labelled_subset(x[rows], codes[rows], min(5000, _KEPT_TREATED // len(design)))] for rows in members[1:]
     ]
@@ -86,7 +85,7 @@ def prepare_state(adata: AnnData, setup: PerturbationSetup) -> tuple[Perturbatio
         *genes.unexplained(adata, decoder, x, conditions, effects),
         {name: Compositions.take(own, members, comparisons) for name, own in groupings.items() if own is not None},
     )
-    return state, ScreenData(screen, comparisons, judge(Checks.of(adata, layer, rep, x), screen, state))
+    return state, ScreenData(screen, comparisons, judge(embedded.checks, screen, state))
 
 
 def _variances(x: np.ndarray, groups: np.ndarray, n_groups: int) -> list[float]:

@@ -1,5 +1,6 @@
 """Any treatment as a weighted sum of measured conditions: another dose, a combination, or an unseen perturbation."""
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -73,7 +74,7 @@ def checked_descriptors(descriptors: Any, design: Design) -> pd.DataFrame:
     table = (
         descriptors if isinstance(descriptors, pd.DataFrame) else pd.DataFrame.from_dict(descriptors, orient="index")
     )
-    names = pd.Index([respell(name, design.perturbations) for name in table.index], dtype=object)
+    names = pd.Index(design.spelt(respell(name, design.perturbations) for name in table.index), dtype=object)
     if not names.is_unique:
         raise ValueError(f"descriptors has more than one row for {examples(names[names.duplicated()])}. Keep one.")
     if names.isin(design.perturbations).sum() < 3:
@@ -90,7 +91,7 @@ def dose_weights(design: Design, name: str, dose: float | None) -> np.ndarray:
     own, weights = np.flatnonzero(design.names == name), np.zeros(len(design))
     doses = design.doses[own]
     if dose is None or np.isnan(doses[0]):
-        weights[own[-1]] = dose != 0
+        weights[own[-1]] = 1
     elif dose <= doses[0]:
         weights[own[0]] = dose / doses[0]
     else:
@@ -101,15 +102,15 @@ def dose_weights(design: Design, name: str, dose: float | None) -> np.ndarray:
 def resolve(
     design: Design, effects: Effects, descriptors: Descriptors | None, perturbation: object, dose: float | None
 ) -> Treatment:
-    """The treatment of what the user asks for. ``"A+B"`` is a combination, unless it is itself a known name."""
+    """The treatment of what the user asks for. ``"A+B"`` is a combination, in any order."""
     name, dose = label_text(perturbation), _checked_dose(dose, design)
     described = [] if descriptors is None else descriptors.names.tolist()
     weights, errors, tops = np.zeros(len(design)), [np.zeros((0, effects.signatures.shape[1]))], []
-    for part in _parts(name, [*design.control.tolist(), *design.perturbations, *described]):
+    for part in _parts(name, design, described):
         if part in design.names:
             weights += dose_weights(design, part, dose)
             tops.append(design.doses[design.names == part][-1])
-        elif part not in design.control and descriptors is not None:
+        elif descriptors is not None:
             at_dose = np.stack([dose_weights(design, known, dose) for known in descriptors.known])
             weights += descriptors.weights[described.index(part)] @ at_dose
             errors.append(descriptors.errors @ at_dose @ effects.signatures / np.sqrt(len(at_dose)))
@@ -132,12 +133,22 @@ def _checked_dose(dose: Any, design: Design) -> float | None:
     return float(f"{value:.6g}")
 
 
-def _parts(name: str, known: list[str]) -> list[str]:
-    """Split at plus signs into known names, which may hold plus signs themselves."""
-    if name in known:
+def _parts(name: str, design: Design, described: list[str]) -> list[str]:
+    """The known treatments that add up to `name`. Measured ones come first, and among those the largest."""
+    if name in design.names:
         return [name]
-    for position in (index for index, letter in enumerate(name) if letter == "+"):
-        if name[:position].strip() in known:
-            return [name[:position].strip(), *_parts(name[position + 1 :].strip(), known)]
-    error = not_found("The perturbation", name, "the fitted ones", dict.fromkeys(known))
-    raise NotFoundError(f"{error} To predict one that was not measured, give it a row in descriptors.")
+    rest, found = Counter(design.parts(name)), []
+    for names in (design.perturbations, described):
+        for known in sorted(names, key=lambda known: -len(design.parts(known))):
+            while (own := Counter(design.parts(known))) and own <= rest:
+                found.append(known)
+                rest -= own
+    if rest:
+        error = not_found(
+            "The perturbation",
+            "+".join(rest),
+            "the fitted ones",
+            dict.fromkeys([*design.control, *design.perturbations, *described]),
+        )
+        raise NotFoundError(f"{error} To predict one that was not measured, give it a row in descriptors.")
+    return found

@@ -14,10 +14,10 @@ from scgenot._labels import as_labels
 from scgenot._messages import not_found
 from scgenot.metrics import labels as label_metrics
 from scgenot.metrics import terminal
+from scgenot.pp.cells import require_cells
 from scgenot.pp.expression import require_decoder
-from scgenot.pp.matrix import require_cells
 from scgenot.problems import slots
-from scgenot.problems.base import OneSpaceProblem
+from scgenot.problems.one_space import OneSpaceProblem
 from scgenot.problems.reference import column, read_labels
 from scgenot.problems.slots import Slots
 from scgenot.problems.temporal import groups
@@ -290,6 +290,7 @@ class Descent(OneSpaceProblem[TemporalParams, TemporalState, TemporalData]):
         self,
         allowed: label_metrics.Allowed,
         *,
+        by_target: bool = False,
         label_key: str | None = None,
         key_added: str = "genot",
         adata: AnnData | None = None,
@@ -301,6 +302,8 @@ class Descent(OneSpaceProblem[TemporalParams, TemporalState, TemporalData]):
         ----------
         allowed
             The transitions between labels, as in :func:`scgenot.metrics.ct_error`.
+        by_target
+            Let every later type count alike, however rare, as Klein et al. 2024 do.
         label_key
             The column of labels. By default that of the fit.
         {key_added}
@@ -332,10 +335,12 @@ class Descent(OneSpaceProblem[TemporalParams, TemporalState, TemporalData]):
         pairs = label_metrics.known_transitions(allowed, labels.categories)
         arguments = (pd.DataFrame(reached, columns=labels.categories), labels, pairs)
         score, per_cell = (
-            label_metrics.ct_error(*arguments, weights=mass),
+            label_metrics.ct_error(*arguments, weights=mass, by_target=by_target),
             label_metrics.ct_error(*arguments, per_cell=True),
         )
-        blind = label_metrics.ct_error(pd.DataFrame(chance, columns=labels.categories), labels, pairs)
+        blind = label_metrics.ct_error(
+            pd.DataFrame(chance, columns=labels.categories), labels, pairs, by_target=by_target
+        )
         result = Slots(
             columns={"ct_error": per_cell}, record={"metrics": {"ct_error": score, "ct_error_independent": blind}}
         )

@@ -14,7 +14,7 @@ from scgenot.core.model import GENOT
 from scgenot.core.neighbors import closest, nearest
 from scgenot.core.subproblem import with_context
 from scgenot.pp.expression import require_decoder
-from scgenot.problems.base import OneSpaceState
+from scgenot.problems.one_space import OneSpaceState
 from scgenot.problems.reference import Labeller, Novelty
 from scgenot.problems.temporal.steps import step_context
 from scgenot.problems.times import Timeline
@@ -78,10 +78,12 @@ class Dynamics:
         times = self.state.timeline.values
         share = (value - times[step]) / (times[step + 1] - times[step])
         knots = {times[step]: early, times[step + 1]: late}
+        # A knot close by would turn the noise of its cell into a steep slope.
+        gap = (times[step + 1] - times[step]) / 2
         if step > 0:
-            knots = {times[step - 1]: self._ancestors(early, step - 1)} | knots
+            knots = {min(times[step - 1], times[step] - gap): self._ancestors(early, step - 1)} | knots
         if step + 2 < len(times):
-            knots[times[step + 2]] = self.model.mean(self.condition(late, step + 1))
+            knots[max(times[step + 2], times[step + 1] + gap)] = self.model.mean(self.condition(late, step + 1))
         weights = CubicSpline(list(knots), np.eye(len(knots)), bc_type="natural")(value)
         curved = np.tensordot(weights, np.stack(list(knots.values())), axes=1)
         return np.asarray(((curved + (1 - share) * early + share * late) / 2).astype(np.float32))

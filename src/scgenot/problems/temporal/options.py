@@ -11,9 +11,9 @@ from scgenot._messages import logger
 from scgenot.core.neighbors import neighbor_graph
 from scgenot.core.options import Options
 from scgenot.core.subproblem import Subproblem
-from scgenot.problems.base import OneSpaceSetup
 from scgenot.problems.masses import Composition, Config, estimates
 from scgenot.problems.masses.growth import GrowthGenes
+from scgenot.problems.one_space import OneSpaceSetup
 from scgenot.problems.temporal.roots import Root
 from scgenot.problems.times import Time
 

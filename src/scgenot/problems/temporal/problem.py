@@ -1,5 +1,6 @@
 """The time-course problem."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -10,12 +11,15 @@ from scgenot._checks import Seed, as_count, as_generator, require_memory
 from scgenot._docs import documented
 from scgenot._messages import logger, warn
 from scgenot._records import among
+from scgenot._text import PathLike
 from scgenot.core.model import GENOT, fitted_model
+from scgenot.pp.cells import writable
 from scgenot.pp.choose import Rep
 from scgenot.problems import slots
-from scgenot.problems.base import OneSpaceSetup, Solution, require_training
+from scgenot.problems.base import Solution, require_training
 from scgenot.problems.masses import Composition, growth
 from scgenot.problems.masses.growth import GrowthGenes
+from scgenot.problems.one_space import OneSpaceSetup
 from scgenot.problems.temporal.descent import Descent
 from scgenot.problems.temporal.fate_entropy import FateEntropy
 from scgenot.problems.temporal.options import TemporalSetup, configure
@@ -132,19 +136,19 @@ class TemporalProblem(Descent):
     @documented()
     def predict(
         self,
-        adata: AnnData | None = None,
+        adata: AnnData | PathLike | None = None,
         *,
         n_samples: int = 30,
         key_added: str = "genot",
         rng: Seed = 0,
         source: Time | None = None,
         target: Time | None = None,
-    ) -> None:
+    ) -> AnnData | None:
         """Find each cell's descendants. A `source` selects the cells of that time, if any have it.
 
         Parameters
         ----------
-        {adata}
+        {cells}
         {n_samples}
         {key_added}
         {rng}
@@ -152,7 +156,8 @@ class TemporalProblem(Descent):
 
         Returns
         -------
-        Nothing. It writes ``.obsm["X_genot"]``, ``.obs["genot_uncertainty"]``, ``["genot_cos_var"]``,
+        The counted cells if it was given a file, and else nothing.
+        It writes ``.obsm["X_genot"]``, ``.obs["genot_uncertainty"]``, ``["genot_cos_var"]``,
         ``["genot_growth"]``, ``["genot_growth_rate"]``, ``["genot_fate_entropy"]``, ``["genot_novelty"]`` and
         ``.uns["genot"]``; with a `label_key` also ``.obsm["genot_probabilities"]``, ``.obs["genot_label"]`` and
         ``["genot_confidence"]``; for training cells with a prior from genes, ``["genot_proliferation"]`` and
@@ -168,7 +173,7 @@ class TemporalProblem(Descent):
         """
         dynamics, cells, generator = (
             self._dynamics(),
-            self._cells(adata),
+            writable(self._cells(adata), "adata"),
             slots.check_prediction(n_samples, key_added, rng),
         )
         trips = journeys(self._state.timeline, cells, source, target, select=True)
@@ -181,6 +186,7 @@ class TemporalProblem(Descent):
             logger.info("%s cells have no later time point to go to, so their slots are NaN.", f"{n_left:,}")
         asked = {name: str(time) for name, time in (("source", source), ("target", target)) if time is not None}
         slots.write(key_added, (cells, summary.slots(empty, self._record(n_samples=n_samples, **asked))))
+        return cells if isinstance(adata, str | os.PathLike) else None
 
     @documented()
     def interpolate(

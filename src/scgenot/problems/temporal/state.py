@@ -10,9 +10,8 @@ from scgenot._messages import not_found
 from scgenot._records import among
 from scgenot.core.subproblem import Side
 from scgenot.core.subsample import spread_subset
-from scgenot.pp.choose import check_rep, fit_representation
+from scgenot.pp.choose import check_rep
 from scgenot.pp.expression import Decoder
-from scgenot.problems.comparable import Checks
 from scgenot.problems.masses import growth
 from scgenot.problems.masses.lineage_graph import LineageGraph
 from scgenot.problems.reference import Labeller, Novelty, check_sizes, column, optional_labels
@@ -44,13 +43,12 @@ def prepare_state(adata: AnnData, setup: TemporalSetup) -> tuple[TemporalParams,
     if setup.graph_key is not None and setup.graph_key not in adata.obsp:
         raise not_found("The graph_key", setup.graph_key, "adata.obsp", adata.obsp)
     start = None if setup.root is None else roots.find(adata, setup.root, setup.label_key)
-    prior = growth.Prior.find(adata, setup.growth_key, setup.growth_genes, setup.layer, timeline)
+    prior = growth.Prior.of_column(adata, setup.growth_key, setup.growth_genes)
     ratios = growth.population_ratios(setup.population_sizes, timeline)
     shape, clones = structure(adata, setup.spatial_key, setup.lineage_key)
-    rep = fit_representation(
-        adata, setup.use_rep, n_comps=setup.n_comps, layer=setup.layer, vae_epochs=setup.vae_epochs
-    )
-    x, empty = rep.embed(adata)
+    cells = setup.embed(adata, [setup.time_key])
+    rep, x, empty = cells.rep, cells.x, cells.empty
+    prior = prior or growth.Prior.of_genes(cells.matrix, setup.growth_genes, timeline)
     times = np.where(empty, -1, timeline.positions(adata.obs[setup.time_key]))
     members = [np.flatnonzero(times == time) for time in range(len(timeline))]
     check_sizes({f"time {label}": len(rows) for label, rows in zip(timeline.labels, members, strict=True)})
@@ -74,7 +72,7 @@ def prepare_state(adata: AnnData, setup: TemporalSetup) -> tuple[TemporalParams,
     names = None if labels is None else labels.categories.to_numpy(dtype=str)
     data = TemporalData(
         build_steps(Side(x, None, shape, labels=clones), members, timeline, prior, lineages, graph),
-        verdict.judge(Checks.of(adata, setup.layer, rep, x), members, timeline, shape is None and clones is None),
+        verdict.judge(cells.checks, members, timeline, shape is None and clones is None),
         None if prior is None else prior.scores,
     )
-    return params, TemporalState(rep, Decoder.fit(adata, x, rep, setup.layer), timeline, snapshots, names, ratios), data
+    return params, TemporalState(rep, Decoder.fit(cells.matrix, x, rep), timeline, snapshots, names, ratios), data

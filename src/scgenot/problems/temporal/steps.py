@@ -9,7 +9,7 @@ from anndata import AnnData
 from scgenot._labels import as_labels
 from scgenot._messages import not_found
 from scgenot.core.subproblem import Graph, Side, Subproblem
-from scgenot.pp.representations import Stored, find_obsm
+from scgenot.pp.stored import Stored, find_obsm
 from scgenot.problems.masses.clones import LEAST_CLONES, Clones
 from scgenot.problems.masses.growth import Prior
 from scgenot.problems.masses.lineage_graph import LineageGraph
@@ -44,11 +44,20 @@ def structure(
         if lineage_key not in adata.obsm:
             raise not_found("The lineage_key", lineage_key, "adata.obs or .obsm", [*adata.obs, *adata.obsm])
         sites = adata.obsm[lineage_key]
-        sites = pd.DataFrame(sites.toarray() if hasattr(sites, "toarray") else sites)
+        sites = pd.DataFrame(sites.toarray() if hasattr(sites, "toarray") else np.asarray(sites)).apply(_filled)
         # Squared distances between one-hot sites are twice the Hamming distance.
         parts.append(pd.get_dummies(sites, columns=list(sites)).to_numpy(np.float32))
     scaled = [part / np.sqrt(part.var(axis=0).sum() or 1.0) for part in parts]
     return (np.hstack(scaled) if parts else None), clones
+
+
+def _filled(site: pd.Series) -> pd.Series:
+    """A site's states, with those that were not read drawn from the others, so that they agree only by chance."""
+    missing = (site.isna() | site.astype(str).isin(["-1", "-1.0", "-", ""])).to_numpy()
+    states = pd.factorize(site)[0]
+    rng = np.random.default_rng(int(site.name))
+    states[missing] = 0 if missing.all() else rng.choice(states[~missing], missing.sum())
+    return pd.Series(states)
 
 
 @dataclass(frozen=True)
@@ -112,7 +121,5 @@ def build_steps(
         subproblem = Subproblem(
             source, target, step_context(step, len(timeline)), None if graph is None else graph[both][:, both], name
         )
-        steps.append(
-            Step(subproblem, own.masses(rows, later, source.masses), own.penalties, surprise, origin)
-        )
+        steps.append(Step(subproblem, own.masses(rows, later, source.masses), own.penalties, surprise, origin))
     return steps

@@ -13,9 +13,9 @@ from scgenot.pp import shared
 from scgenot.pp.builds import NoGenesError
 from scgenot.pp.choose import check_rep
 from scgenot.pp.link import Link, link_features
-from scgenot.pp.matrix import Matrix, has_matrix
+from scgenot.pp.matrix import Matrix
 from scgenot.pp.modality import detect
-from scgenot.pp.representations import Stored, find_obsm
+from scgenot.pp.stored import Stored, find_obsm, is_own_pca
 from scgenot.problems.masses.composition import LEAST_FOR_ANGLES, Common, Populations
 from scgenot.problems.translation import resemblance
 from scgenot.problems.translation.options import TranslationSetup
@@ -31,7 +31,9 @@ _MEMBERSHIPS = 0.3
 _OPPOSITE_SKEW = -0.35
 
 
-def find_shared(source: AnnData, target: AnnData, setup: TranslationSetup, supervised: bool) -> Shared:
+def find_shared(
+    source: AnnData, target: AnnData, matrices: list[Matrix | None], setup: TranslationSetup, supervised: bool
+) -> Shared:
     """What the sides have in common. An error is returned, not raised, since the user may ask for shapes alone."""
     if (rep := setup.shared_rep or "none") == "none":
         return None
@@ -39,15 +41,18 @@ def find_shared(source: AnnData, target: AnnData, setup: TranslationSetup, super
         check_rep(source, rep, "source", "shared_rep")
         check_rep(target, rep, "target", "shared_rep")
         stored = Stored.fit(source, find_obsm(source, rep) or rep)
-        if rep.removeprefix("X_") in ("pca", "lsi", "umap", "tsne"):
+        points = [stored.embed(source, "source")[0], stored.embed(target, "target")[0]]
+        if rep.removeprefix("X_") in ("pca", "lsi", "umap", "tsne") or all(map(is_own_pca, points)):
             warn(f"shared_rep={rep!r} must be one embedding of both sides: two separate ones have unrelated axes.")
-        return [stored.embed(source, "source")[0], stored.embed(target, "target")[0]]
+        return points
     check_rep(source, "auto" if rep == "cca" else rep, "source", "shared_rep")
     link = None
-    if setup.genes is not None or (has_matrix(source) and has_matrix(target)):
-        sides = Matrix.choose(source, setup.source_layer, "source"), Matrix.choose(target, setup.target_layer, "target")
+    sides = [matrix for matrix in matrices if matrix is not None]
+    if len(sides) < 2 and setup.genes is not None:
+        raise ValueError("genes links peaks to genes, but a side has no matrix. Leave genes out.")
+    if len(sides) == 2:
         try:
-            link = link_features(*sides, setup.genes)
+            link = link_features(sides[0], sides[1], setup.genes)
         except NoGenesError as error:
             if rep != "auto" and not (supervised and rep == "cca"):
                 raise
@@ -124,6 +129,7 @@ def align(
     points: list[np.ndarray], usable: list[np.ndarray], found: Shared, known: Supervision, setup: TranslationSetup
 ) -> Alignment:
     """Build the shared space, and match the populations in it."""
+    known = known.checked(points)
     blank, rep = Alignment(points, known.without_batches(points), usable, known, found), setup.shared_rep or "none"
     if isinstance(found, list):
         (populations := blank.populations_in(known.without_batches(found), False)).match()

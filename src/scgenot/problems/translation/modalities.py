@@ -6,8 +6,9 @@ from typing import Protocol, runtime_checkable
 from anndata import AnnData
 
 from scgenot._messages import examples, not_found
-from scgenot.pp.matrix import Matrix, require_cells
-from scgenot.pp.modality import detect
+from scgenot.pp.cells import require_cells, writable
+from scgenot.pp.matrix import Matrix
+from scgenot.pp.modality import detect, parts
 
 
 @runtime_checkable
@@ -31,7 +32,8 @@ def two_sides(
 ) -> tuple[AnnData, AnnData, list[str | None]]:
     """The source, the target, and their names if they come from a MuData."""
     if not isinstance(source, MuData):
-        return require_cells(source, "source"), require_cells(target, "target"), [None, None]
+        both = target is None and len(parts(require_cells(source, "source").var)) > 1
+        return writable(source, "source"), writable(source if both else target, "target"), [None, None]
     if target is None:
         is_rna = {name: detect(Matrix.choose(cells, label=name)) == "genes" for name, cells in source.mod.items()}
         target = sorted(is_rna, key=is_rna.__getitem__) if sorted(is_rna.values()) == [False, True] else None
@@ -40,7 +42,7 @@ def two_sides(
             f"Say which two of the modalities {examples(source.mod)} to translate, as in (mdata, ('atac', 'rna'))."
         )
     return (
-        require_cells(modality(source, target[0]), "source"),
-        require_cells(modality(source, target[1]), "target"),
+        writable(modality(source, target[0]), "source"),
+        writable(modality(source, target[1]), "target"),
         list(target),
     )

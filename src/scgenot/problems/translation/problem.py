@@ -1,5 +1,6 @@
 """The translation problem."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -13,15 +14,18 @@ from scgenot._checks import Seed, as_count, as_generator
 from scgenot._docs import documented
 from scgenot._keys import Keys, storable_name
 from scgenot._records import among
+from scgenot._text import PathLike
 from scgenot.core.model import GENOT, fitted_model
 from scgenot.metrics.baselines import barycentric_projection, independent_baseline
 from scgenot.metrics.labels import label_accuracy
 from scgenot.metrics.matching import foscttm
 from scgenot.pp.builds import NoGenesError
+from scgenot.pp.cells import paired_rows, require_cells, writable
 from scgenot.pp.choose import Rep
 from scgenot.pp.expression import require_decoder
 from scgenot.pp.genes import Genes
 from scgenot.pp.link import Link
+from scgenot.pp.representations import Representation
 from scgenot.problems import slots
 from scgenot.problems.base import Problem, Solution, require_training
 from scgenot.problems.masses import Composition
@@ -43,7 +47,8 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
     Parameters
     ----------
     source
-        The cells to translate, such as ATAC counts; or a MuData.
+        The cells to translate, such as ATAC counts; or a MuData; or one matrix of two assays, as from
+        Cell Ranger ARC, whose genes then are the target.
     target
         The cells to place them among, such as RNA counts. With a MuData, the names of the source's and the target's
         modality; they may be left out if it holds RNA and one other.
@@ -193,20 +198,21 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
 
     @documented()
     def predict(
-        self, adata: AnnData | None = None, *, n_samples: int = 30, key_added: str = "genot", rng: Seed = 0
-    ) -> None:
+        self, adata: AnnData | PathLike | None = None, *, n_samples: int = 30, key_added: str = "genot", rng: Seed = 0
+    ) -> AnnData | None:
         """Place each source cell among the target cells.
 
         Parameters
         ----------
-        {adata}
+        {cells}
         {n_samples}
         {key_added}
         {rng}
 
         Returns
         -------
-        Nothing. It writes ``.obsm["X_genot"]``, ``.obs["genot_uncertainty"]``, ``["genot_cos_var"]``,
+        The counted cells if it was given a file, and else nothing.
+        It writes ``.obsm["X_genot"]``, ``.obs["genot_uncertainty"]``, ``["genot_cos_var"]``,
         ``["genot_growth"]``, ``["genot_novelty"]`` and ``.uns["genot"]``; with a `label_key` also
         ``.obsm["genot_probabilities"]``, ``.obs["genot_label"]`` and ``["genot_confidence"]``; and
         ``.obs["genot_empty"]`` if some cells have no counts. Without `adata`, the target gets its own coordinates in
@@ -219,7 +225,7 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
         >>> "genot_label" in new_atac.obs
         True
         """
-        model, state, cells = self._solved(), self._state, self._source_cells(adata)
+        model, state, cells = self._solved(), self._state, writable(self._source_cells(adata), "adata")
         generator, found = slots.check_prediction(n_samples, key_added, rng), self._solution.verdict
         x, empty = state.source_rep.embed(cells)
         summary = state.summarise(
@@ -232,6 +238,7 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
                 (self.target, Slots(self._data("predict").points[1].copy(), record=record | {"metrics": {}}))
             )
         slots.write(key_added, *results)
+        return cells if isinstance(adata, str | os.PathLike) else None
 
     @documented()
     def transform_source(self, adata: AnnData) -> np.ndarray:
@@ -366,7 +373,7 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
         Parameters
         ----------
         source, target
-            Row i of `target` is the candidate for row i of `source`. If both list the same names, those decide.
+            Row i of `target` is the candidate for row i of `source`.
         {rng}
 
         Returns
@@ -401,10 +408,12 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
         >>> problem.foscttm(new_atac, new_rna) < 0.15
         True
         """
+        model, (source, target, rows, columns) = self._solved(), self._paired(source, target)
         scores = foscttm(
-            self._solved().mean(self.transform_source(source)), self.transform_target(target), per_cell=True
+            model.mean(self.transform_source(source)[rows]), self.transform_target(target)[columns], per_cell=True
         )
-        result = Slots(columns={"foscttm": scores}, record={"metrics": {"foscttm": float(scores.mean())}})
+        by_cell = pd.Series(scores, rows).reindex(np.arange(source.n_obs)).to_numpy()
+        result = Slots(columns={"foscttm": by_cell}, record={"metrics": {"foscttm": float(scores.mean())}})
         slots.write(key_added, (source, result), replace=False)
         return float(scores.mean())
 
@@ -435,7 +444,8 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
         """
         model, labeller, generator = self._solved(), self._state.labeller, as_generator(rng)
         subproblem = self._data("evaluate").subproblem(self._solution.estimated)
-        x, true = self.transform_source(source), self.transform_target(target)
+        source, target, rows, columns = self._paired(source, target)
+        x, true = self.transform_source(source)[rows], self.transform_target(target)[columns]
         samples = {
             "scgenot": model.sample(x, n_samples, generator),
             "discrete plan + regression": barycentric_projection(subproblem, model.options, x, generator)[:, None],
@@ -445,11 +455,20 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
         table = pd.DataFrame({"foscttm": {name: foscttm(mean, true) for name, mean in means.items()}})
         if labeller is not None and (key := self._params.label_key) in target.obs:
             predicted = (labeller.names[labeller(drawn).argmax(axis=1)] for drawn in samples.values())
-            table["label_accuracy"] = [label_accuracy(labels, target.obs[key]) for labels in predicted]
+            table["label_accuracy"] = [label_accuracy(labels, target.obs[key].iloc[columns]) for labels in predicted]
         if key_added is not None:
             record = {"metrics": {"evaluation": table.rename_axis("method").reset_index()}}
             slots.write(key_added, (source, Slots(record=record)), replace=False)
         return table
+
+    def _paired(self, source: AnnData, target: AnnData) -> tuple[AnnData, AnnData, np.ndarray, np.ndarray]:
+        """Both assays' objects, and their rows of the cells that both have."""
+        source, target = writable(self._source_cells(source), "source"), modality(target, self._params.target_modality)
+        rows, columns = paired_rows(source, require_cells(target, "target")).T
+        return source, target, rows, columns
+
+    def _input(self) -> Representation:
+        return self._state.source_rep
 
     def _describe(self) -> dict[str, str]:
         lines = dict(self._state.lines)
@@ -467,5 +486,5 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
             "target": AnnData(obs=self.target.obs, obsm={Keys(key).coordinates: self.transform_target(self.target)})
         }
 
-    def _source_cells(self, adata: AnnData | None) -> AnnData:
+    def _source_cells(self, adata: AnnData | PathLike | None) -> AnnData:
         return modality(self._cells(adata), self._params.source_modality)

@@ -6,12 +6,15 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from scgenot._labels import as_list
 from scgenot._messages import logger, warn
 from scgenot._records import record
 from scgenot.core.model import GENOT
-from scgenot.pp.choose import check_rep, fit_representation
+from scgenot.pp.choose import check_rep, read_matrix, represent
 from scgenot.pp.expression import Decoder
+from scgenot.pp.link import two_assays
 from scgenot.pp.representations import Representation
+from scgenot.pp.samples import harmonised
 from scgenot.problems.masses.composition import Counterparts
 from scgenot.problems.reference import Labeller, Novelty, check_sizes, optional_labels, total_variance
 from scgenot.problems.shares import Shares, clusters
@@ -56,20 +59,25 @@ class TranslationState:
 
 def prepare_state(source: AnnData, target: AnnData, setup: TranslationSetup) -> tuple[TranslationState, Alignment]:
     """Check the options, fit both representations, and align them."""
-    sides = (
-        (source, setup.source_rep, setup.source_layer, "source"),
-        (target, setup.target_rep, setup.target_layer, "target"),
-    )
-    for cells, rep, _, name in sides:
+    asked = {
+        "source": (source, setup.source_rep, setup.source_layer),
+        "target": (target, setup.target_rep, setup.target_layer),
+    }
+    for name, (cells, rep, _) in asked.items():
         check_rep(cells, rep, name, f"{name}_rep")
     labels = optional_labels(target, setup.label_key, setup.match_labels, "target")
     known = Supervision.read(
         source, target, setup.pairs, setup.label_key if setup.match_labels else None, setup.batch_key
     )
-    shared = find_shared(source, target, setup, known.informs)
+    keys = [] if setup.batch_key is None else as_list(setup.batch_key)
+    matrices = [
+        side and harmonised(side, keys)
+        for side in two_assays(*(read_matrix(*side, name) for name, side in asked.items()))
+    ]
+    shared = find_shared(source, target, matrices, setup, known.informs)
     reps = [
-        fit_representation(cells, rep, n_comps=setup.n_comps, layer=layer, vae_epochs=setup.vae_epochs, label=name)
-        for cells, rep, layer, name in sides
+        represent(cells, rep, matrix, setup.n_comps, setup.vae_epochs, name)
+        for (name, (cells, rep, _)), matrix in zip(asked.items(), matrices, strict=True)
     ]
     (x, x_empty), (y, y_empty) = reps[0].embed(source, "source"), reps[1].embed(target, "target")
     rows, columns = np.flatnonzero(~x_empty), np.flatnonzero(~y_empty)
@@ -78,7 +86,7 @@ def prepare_state(source: AnnData, target: AnnData, setup: TranslationSetup) -> 
         warn(f"{y_empty.sum():,} target cells have no counts, and are left out of the fit.")
     alignment, decoder = (
         align([x, y], [rows, columns], shared, known, setup),
-        Decoder.fit(target, y, reps[1], setup.target_layer),
+        Decoder.fit(matrices[1], y, reps[1]),
     )
     lines = {"source": f"{len(x):,} cells, {reps[0].describe()}", "target": f"{len(y):,} cells, {reps[1].describe()}"}
     lines["shared"] = alignment.describe()

@@ -1,15 +1,17 @@
 """What the user already knows about which cells belong together, and which differ only by batch."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from scgenot._labels import as_labels, codes_among
+from scgenot._labels import as_list, codes_among, combined
 from scgenot._messages import examples, not_found
+from scgenot.pp.cells import same_names
 from scgenot.problems.reference import read_labels
+from scgenot.problems.translation import batches as batching
 
 # Fewer cannot orient even a few axes.
 _LEAST_PAIRS = 10
@@ -21,7 +23,7 @@ class Supervision:
 
     pairs: np.ndarray | None
     labels: tuple[np.ndarray, np.ndarray] | None
-    batches: tuple[np.ndarray | None, np.ndarray | None]
+    batches: tuple[pd.Categorical | None, ...]
 
     @classmethod
     def read(
@@ -33,16 +35,14 @@ class Supervision:
         batch_key: str | list[str] | None,
     ) -> "Supervision":
         """`label_key` is given only if labels are to be matched."""
-        if batch_key is not None and batch_key not in source.obs and batch_key not in target.obs:
-            raise not_found("The batch_key", batch_key, "the .obs of either side", {*source.obs, *target.obs})
-        batches = [
-            np.asarray(as_labels(side.obs[batch_key]).codes) if batch_key in side.obs else None
-            for side in (source, target)
-        ]
+        keys = [] if batch_key is None else as_list(batch_key)
+        for key in keys:
+            if not isinstance(key, str) or (key not in source.obs and key not in target.obs):
+                raise not_found("The batch_key", key, "the .obs of either side", {*source.obs, *target.obs})
+        tables = (side.obs[[key for key in keys if key in side.obs]] for side in (source, target))
+        batches = [combined(table) if table.shape[1] else None for table in tables]
         labels = None if label_key is None else _shared_codes(source, target, label_key)
-        return cls(
-            None if pairs is None or pairs is False else _pairs(source, target, pairs), labels, (batches[0], batches[1])
-        )
+        return cls(None if pairs is None or pairs is False else _pairs(source, target, pairs), labels, tuple(batches))
 
     @property
     def informs(self) -> bool:
@@ -57,16 +57,16 @@ class Supervision:
             columns[0][self.pairs[:, side]] = np.arange(len(self.pairs))
         return np.column_stack(columns)[rows] if columns else None
 
+    def checked(self, sides: list[np.ndarray]) -> "Supervision":
+        """The same, without the batches that hold other cells than the rest."""
+        named = zip(sides, self.batches, ("source", "target"), strict=True)
+        return replace(
+            self, batches=tuple(own if own is None else batching.comparable(x, own, name) for x, own, name in named)
+        )
+
     def without_batches(self, sides: list[np.ndarray]) -> list[np.ndarray]:
-        """Both sides' coordinates, with every batch moved to the common mean."""
-        return [
-            points
-            if batches is None
-            else (
-                points - pd.DataFrame(points).groupby(batches).transform("mean").to_numpy() + points.mean(axis=0)
-            ).astype(np.float32)
-            for points, batches in zip(sides, self.batches, strict=True)
-        ]
+        """Both sides' coordinates, with their batches laid over each other."""
+        return [x if own is None else batching.corrected(x, own) for x, own in zip(sides, self.batches, strict=True)]
 
     def cross_moments(self, x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
         """The covariances between both sides' white coordinates that the pairs and the labels imply."""
@@ -95,9 +95,7 @@ def _shared_codes(source: AnnData, target: AnnData, key: str) -> tuple[np.ndarra
 
 
 def _pairs(source: AnnData, target: AnnData, pairs: ArrayLike | None) -> np.ndarray:
-    table = (
-        np.column_stack([source.obs_names.intersection(target.obs_names)] * 2) if pairs is True else np.asarray(pairs)
-    )
+    table = same_names(source, target) if pairs is True else np.asarray(pairs)
     if table.ndim != 2 or table.shape[1] != 2 or len(table) < _LEAST_PAIRS:
         raise ValueError(
             f"pairs must give at least {_LEAST_PAIRS} pairs, but gives the shape {table.shape}. Pass rows of "

@@ -9,7 +9,7 @@ from scgenot._messages import not_found
 from scgenot.core.model import GENOT
 from scgenot.core.neighbors import closest
 from scgenot.core.subsample import spread_subset
-from scgenot.pp.representations import find_obsm
+from scgenot.pp.stored import find_obsm
 from scgenot.problems.summaries import batches
 
 # Dense enough for any plot, and quick to search for every sample.

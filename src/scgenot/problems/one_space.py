@@ -1,0 +1,110 @@
+"""What time courses and screens have in common: all their samples are of one assay, and share one representation."""
+
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from anndata import AnnData
+
+from scgenot._docs import documented
+from scgenot.pp.cells import writable
+from scgenot.pp.choose import Rep, is_stored, read_matrix, represent
+from scgenot.pp.expression import Decoder
+from scgenot.pp.matrix import Matrix
+from scgenot.pp.modality import one_assay
+from scgenot.pp.representations import Representation
+from scgenot.pp.samples import check_one_space, harmonised
+from scgenot.problems.base import Data, Params, Problem
+from scgenot.problems.comparable import Checks
+
+
+@dataclass(frozen=True, kw_only=True)
+class OneSpaceSetup:
+    """The options of ``prepare`` where all samples are of one assay.
+
+    Parameters
+    ----------
+    use_rep
+        The coordinates: ``"auto"``, a key of ``.obsm``, or another choice of :func:`scgenot.pp.fit_representation`.
+    label_key
+        The column of ``.obs`` whose labels are predicted. They enter the fit only if asked.
+    n_comps, vae_epochs
+        The size of a representation that is computed, and the training of a VAE.
+    layer
+        A layer, ``"raw"`` or ``"X"``. By default counts are looked for.
+    """
+
+    use_rep: Rep = "auto"
+    label_key: str | None = None
+    n_comps: int = 30
+    layer: str | None = None
+    vae_epochs: int | None = None
+
+    def embed(self, adata: AnnData, keys: list[str | None]) -> "Embedding":
+        """The cells, whose samples the columns `keys` name. Those of the first are compared with each other."""
+        given, stored = [key for key in keys if key is not None], is_stored(adata, self.use_rep)
+        whole = matrix = read_matrix(adata, self.use_rep, self.layer, "adata")
+        if whole is not None:
+            whole = one_assay(whole)
+            matrix = whole if stored else harmonised(whole, given, compared=given[0])
+        rep = represent(adata, self.use_rep, matrix, self.n_comps, self.vae_epochs, "adata")
+        x, empty = rep.embed(adata)
+        if stored or rep.name == "X":
+            check_one_space(x, adata.obs[given], rep.describe())
+        return Embedding(rep, x, empty, matrix, Checks.of(None if stored else whole, x))
+
+
+@dataclass(frozen=True)
+class Embedding:
+    """The cells' coordinates `x`, which are `empty`, the matrix that the fit uses, and checks on the given one."""
+
+    rep: Representation
+    x: np.ndarray
+    empty: np.ndarray
+    matrix: Matrix | None
+    checks: Checks
+
+
+@dataclass(frozen=True)
+class OneSpaceState:
+    """The representation of all samples, and the way from it back to their features."""
+
+    rep: Representation
+    decoder: Decoder | None
+
+
+Embedded = TypeVar("Embedded", bound=OneSpaceState)
+
+
+class OneSpaceProblem(Problem[Params, Embedded, Data]):
+    """A problem whose samples are of one assay, and share one representation."""
+
+    def __init__(self, adata: AnnData) -> None:
+        self.adata = writable(adata, "adata")
+
+    @documented()
+    def transform(self, adata: AnnData) -> np.ndarray:
+        """The coordinates of cells, in the space of ``X_genot``.
+
+        Parameters
+        ----------
+        adata
+            Any cells of the training assay.
+
+        Returns
+        -------
+        Cells by dimensions. Nothing is written.
+
+        Examples
+        --------
+        {time_course}
+        >>> problem.transform(adata).shape
+        (600, 30)
+        """
+        return self._state.rep.transform(adata)
+
+    def _input(self) -> Representation:
+        return self._state.rep
+
+    def _figure_options(self, shown: AnnData, key: str) -> dict[str, Any]:
+        return {"basis": self.transform(shown)}
