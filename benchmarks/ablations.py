@@ -51,7 +51,7 @@ def stall(off: bool) -> float:
 CASES: dict[str, Callable[[bool], float]] = {
     "debiasing | cortex without astrocytes in the target, `tau_a=0.7`: AUROC of their low growth": missing_type,
     "ranked starts | cell lines with nothing shared: FOSCTTM": shapes_alone,
-    "stratified batches | a population of 0.2% that moves, in batches of 1,024: its samples that follow": rare_population,
+    "stratified batches | a moving population of 0.2%, in batches of 1,024: its samples that follow": rare_population,
     "retries | Gaussians with `max_iterations=25`: misplaced mass": stall,
 }
 

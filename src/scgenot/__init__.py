@@ -1,8 +1,8 @@
 """Link single cells across assays, time points and treatments with generative entropic optimal transport."""
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from scgenot import _imports
 from scgenot._messages import ConvergenceError, NotFittedError, NotFoundError, ScgenotWarning
 from scgenot._version import __version__
 
@@ -56,9 +56,9 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     if name in _NAMESPACES:
-        return import_module(f"scgenot.{name}")
+        return _imports.load(f"scgenot.{name}")
     if name in _HOMES:
-        return getattr(import_module(f"scgenot.{_HOMES[name]}"), name)
+        return getattr(_imports.load(f"scgenot.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'scgenot' has no attribute {name!r}")
 
 

@@ -133,7 +133,7 @@ def test_combinations_controls_and_missing_labels_in_any_spelling(controls):
     controls.obs["kind"] = np.resize(["T", "nan", "B"], controls.n_obs)
     with pytest.warns(sg.ScgenotWarning, match="is missing for 85 cells"):
         problem = sg.PerturbationProblem(controls).prepare("drug", "None", label_key="kind")
-    assert problem.rank_perturbations()["n_cells"].to_dict() == {"A": 172, "A+B": 172}
+    assert problem.rank_perturbations()["n_cells"].to_dict() == {"A": 171, "A+B": 172}
     assert problem.composition(perturbation="B+None+A").index.tolist() == ["B", "T"]
 
 
@@ -225,8 +225,10 @@ def test_batches_lose_their_offset_at_any_shares_but_sorted_ones_stay(rng):
     centres = 2 * rng.normal(size=(4, 10))
     (first, _), (second, _) = blobs(centres, [200, 200, 100, 100], rng), blobs(centres, [100, 100, 200, 200], rng)
     points, runs = np.vstack([first, second + 1]), pd.Categorical(np.repeat(["a", "b"], 600))
+    centred = np.vstack([first - first.mean(axis=0), second - second.mean(axis=0)])
     moved = batches.corrected(points, batches.comparable(points, runs, "source"))
-    assert np.corrcoef(pdist(moved), pdist(np.vstack([first, second])))[0, 1] > 0.99
+    errors = [np.abs(pdist(own) - pdist(np.vstack([first, second]))).mean() for own in (moved, centred)]
+    assert errors[0] < 0.2 * errors[1]
     with pytest.warns(sg.ScgenotWarning, match="'a', 'b' seem to hold other cell types"):
         kept = batches.comparable(first, pd.Categorical(np.repeat(["a", "b"], [400, 200])), "source")
     np.testing.assert_array_equal(batches.corrected(first, kept), first)

@@ -1,6 +1,5 @@
 """The ``scgenot`` command."""
 
-import contextlib
 import logging
 import os
 import signal
@@ -8,7 +7,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 from scgenot._messages import ScgenotWarning, logger
@@ -27,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", ScgenotWarning)
             warnings.showwarning = _show_warning
-            _set_up_jax(arguments)
+            _join_processes(arguments)
             module, _, function = arguments.run.partition(":")
             getattr(import_module(f"scgenot.cli.{module}"), function)(arguments)
     except KeyboardInterrupt:
@@ -53,14 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _set_up_jax(arguments: Any) -> None:
-    """Keep compiled code between runs, and join the other processes if there are any."""
-    if "jax" not in sys.modules:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "scgenot" / "jax"
-        with contextlib.suppress(OSError):
-            cache.mkdir(parents=True, exist_ok=True, mode=0o700)
-            os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
-            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+def _join_processes(arguments: Any) -> None:
     if getattr(arguments, "coordinator", None):
         import_module("scgenot.distributed").initialize(
             arguments.coordinator, arguments.n_processes, arguments.process_id, timeout=arguments.timeout

@@ -8,13 +8,13 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-import jax
 import pandas as pd
 
 from scgenot import tl
 from scgenot._atomic import check_output
 from scgenot._keys import COLUMNS, Keys
 from scgenot._labels import as_labels
+from scgenot.core.devices import process
 from scgenot.core.options import check_names
 from scgenot.io.archive import is_model
 from scgenot.io.data import add_metadata, read
@@ -142,7 +142,7 @@ def _check_outputs(arguments: Namespace) -> None:
 
 
 def _finish(arguments: Namespace, problem: Problem[Any, Any, Any], cells: Any) -> None:
-    if jax.process_index() > 0:
+    if process()[0] > 0:
         return
     keys = Keys(arguments.options.get("key_added", "genot"))
     table: pd.DataFrame = cells.obs[[keys[slot] for slot in COLUMNS if keys[slot] in cells.obs]]

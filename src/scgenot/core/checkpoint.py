@@ -6,13 +6,13 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from scgenot._atomic import atomic
 from scgenot._messages import logger
 from scgenot._version import __version__
 from scgenot.core.costs import pairwise
+from scgenot.core.devices import process
 from scgenot.core.options import Options
 from scgenot.core.subproblem import Subproblem
 
@@ -24,7 +24,7 @@ class Checkpoint:
         self.folder = None if options.checkpoint is None else Path(options.checkpoint).expanduser()
         if self.folder is None:
             return
-        if jax.process_count() > 1:
+        if process()[1] > 1:
             raise ValueError("checkpoint works in a single process only. Leave it out, or use one process.")
         if self.folder.exists() and not self.folder.is_dir():
             raise ValueError(f"checkpoint must be a folder, but {self.folder} is a file. Choose another name.")

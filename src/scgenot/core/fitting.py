@@ -9,16 +9,18 @@ from scgenot._records import record
 from scgenot.core.checkpoint import Checkpoint
 from scgenot.core.couplings.pairs import Pairs, Rows
 from scgenot.core.devices import use_bfloat16, whole_shares
-from scgenot.core.flow import Flow, evaluate, locate
+from scgenot.core.flow import Flow, compile_prediction, evaluate, locate
+from scgenot.core.layouts import Trained, untrained
 from scgenot.core.linear import LinearFit, Scaler
-from scgenot.core.network import KINDS, Trained
 from scgenot.core.options import Precision, TrainingOptions
-from scgenot.core.training import Draw, History, Schedule, train
+from scgenot.core.training import Draw, History, Schedule, compile_training, train
 
 # Partners that give each cell's variance; the head averages what is left of their noise.
 _VARIANCE_DRAWS = 8
 # The targets of a head are means, which are less noisy than the single partners that the flow sees.
 _HEAD_BATCH = 256
+# Four times the usual 30 dimensions, so that no layer is a bottleneck.
+_WIDTH = 128
 # From this many rows on, training sees each only a few dozen times.
 _PLENTY = 50_000
 
@@ -51,7 +53,7 @@ class Fitter:
         self.checkpoint, self.precision = checkpoint, precision
         self.pairs, self.n_context, self.options, self.rng = pairs, n_context, options, rng
         self.paper = options.network == "paper"
-        self.width = options.width or (128 if max(pairs.mean.shape[1], pairs.source.condition.shape[1]) <= 160 else 256)
+        self.width = _width(options, pairs.source.condition.shape[1], pairs.mean.shape[1])
         # Steps grow with the root of the rows: more data supports a finer fit, but each row adds less.
         self.usual_steps = int(np.clip(round(np.sqrt(len(pairs.mean)) / 7.5), 4, 30)) * 100
         self.n_steps = options.n_steps or self.usual_steps
@@ -111,7 +113,7 @@ class Fitter:
         options, k = self.options, self.options.n_targets
         located = (inputs, *locate(linear, head, inputs))
         typical_spread = located[2].mean()
-        batch = whole_shares(options.pairs_per_step // k) * k
+        batch = _flow_batch(options)
 
         def draw(n: int, held_out: bool, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
             if options.renew_every_step and not held_out:
@@ -142,12 +144,35 @@ class Fitter:
         return Schedule(self.n_steps, options.pairs_per_step, *rates, stop_early, constant_rate=self.paper)
 
     def _train(self, name: str, kind: str, n_inputs: int, draw: Draw, schedule: Schedule, title: str) -> Trained:
-        weights = KINDS[kind].initial_weights(n_inputs, self.pairs.mean.shape[1], self.width, self.rng)
+        p, q = self.pairs.source.condition.shape[1], self.pairs.mean.shape[1]
+        network = untrained(kind, n_inputs, q, _width(self.options, p, q, kind), self.rng)
         seed = int(self.rng.integers(2**31))
-        network, self.histories[name] = train(
-            Trained(kind, weights), draw, schedule, seed, title, self.checkpoint, name
-        )
+        network, self.histories[name] = train(network, draw, schedule, seed, title, self.checkpoint, name)
         return network
+
+
+def compile_ahead(p: int, q: int, rescaled: list[int], options: TrainingOptions, precision: Precision) -> None:
+    """Compile, in the order of their use, the networks of a fit from `p` to `q` dimensions.
+
+    `rescaled` are the inputs of each rescaling network.
+    """
+    prefix, rng = "paper_" * (options.network == "paper"), np.random.default_rng(0)
+    kinds = [("head", p)] * (not prefix) + [(f"{prefix}velocity", p)] + [(f"{prefix}rescaling", n) for n in rescaled]
+    for kind, size in kinds:
+        network, is_flow = untrained(kind, size, q, _width(options, p, q, kind), rng), kind.endswith("velocity")
+        bfloat16 = is_flow and use_bfloat16(precision)
+        compile_training(network, size, q, _flow_batch(options) if is_flow else whole_shares(_HEAD_BATCH), bfloat16)
+        compile_prediction(network, size, q, bfloat16)
+
+
+def _width(options: TrainingOptions, p: int, q: int, kind: str = "velocity") -> int:
+    """Only the flow may be narrower than usual: the others take few steps, and decide the means."""
+    width = options.width or (_WIDTH if max(p, q) <= 160 else 2 * _WIDTH)
+    return width if kind.endswith("velocity") else max(width, _WIDTH)
+
+
+def _flow_batch(options: TrainingOptions) -> int:
+    return whole_shares(options.pairs_per_step // options.n_targets) * options.n_targets
 
 
 def pair_noise(noise: np.ndarray, end: np.ndarray, k: int) -> np.ndarray:

@@ -3,14 +3,13 @@
 from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from scgenot._records import record
+from scgenot.core import compiled
 from scgenot.core.devices import map_rows, use_bfloat16
+from scgenot.core.layouts import Trained
 from scgenot.core.linear import LinearFit, Scaler
-from scgenot.core.network import KINDS, Trained, Weights
 
 #: The exact divergence costs a pass for each dimension, and its estimate this many passes.
 EXACT_DIVERGENCE_DIMENSIONS = 16
@@ -26,7 +25,18 @@ _MEAN_SAMPLES = 64
 
 def evaluate(network: Trained, inputs: np.ndarray) -> Any:
     """The output of a head or a rescaling network."""
-    return map_rows(partial(_forward, network.kind), network.weights, (inputs,), _ROWS)
+    spec, flat = network.split()
+    return map_rows(partial(compiled.run, "forward", spec), (flat,), (inputs,), _ROWS)
+
+
+def compile_prediction(network: Trained, p: int, q: int, bfloat16: bool) -> None:
+    """Compile the use of a network of this form, with `p` inputs and `q` outputs."""
+    spec, flat = network.split(bfloat16)
+    inputs, point = (np.empty((_ROWS, size), np.float32) for size in (p, q))
+    if network.kind.endswith("velocity"):
+        compiled.program("sample", spec, flat, np.int32(1), inputs, point, point, point)
+    else:
+        compiled.program("forward", spec, flat, inputs)
 
 
 def locate(linear: LinearFit, head: Trained | None, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -80,14 +90,16 @@ class Flow:
         if self.is_gaussian:
             return self.linear.decode(centre[:, None] + spread[:, None] * noise)
         rows = tuple(np.repeat(array, noise.shape[1], axis=0) for array in (inputs, centre, spread))
-        function = partial(_sample, self.velocity.kind, use_bfloat16(self.precision), np.int32(self.ode_steps))
-        ends = map_rows(function, self.velocity.weights, (*rows, noise.reshape(-1, noise.shape[2])), _ROWS)
+        spec, flat = self.velocity.split(use_bfloat16(self.precision))
+        function, fixed = partial(compiled.run, "sample", spec), (flat, np.int32(self.ode_steps))
+        ends = map_rows(function, fixed, (*rows, noise.reshape(-1, noise.shape[2])), _ROWS)
         return self.linear.decode(ends).reshape(noise.shape)
 
     def log_prob(self, condition: np.ndarray, y: np.ndarray, exact: bool, rng: np.random.Generator) -> np.ndarray:
         """The log density of each row of `y`, with the exact divergence or Hutchinson's estimate of it."""
         q, parts = y.shape[1], []
-        function = partial(_log_density, self.velocity.kind, np.int32(max(12, 2 * self.ode_steps)))
+        spec, flat = self.velocity.split()
+        function, fixed = partial(compiled.run, "log_density", spec), (flat, np.int32(max(12, 2 * self.ode_steps)))
         for start in range(0, len(y), _ROWS):
             inputs = self.scaler(condition[start : start + _ROWS])
             centre, spread = locate(self.linear, self.head, inputs)
@@ -97,48 +109,6 @@ class Flow:
             else:
                 probes = rng.choice([-1.0, 1.0], (len(end), EXACT_DIVERGENCE_DIMENSIONS, q))
             arrays = (inputs, centre, spread, end, probes.astype(np.float32))
-            density = map_rows(function, self.velocity.weights, arrays, _DENSITY_ROWS)
+            density = map_rows(function, fixed, arrays, _DENSITY_ROWS)
             parts.append(density - np.log(spread).sum(axis=1) - np.float32(q * np.log(self.linear.scale)))
         return np.concatenate(parts)
-
-
-@partial(jax.jit, static_argnums=0)
-def _forward(kind: str, weights: Weights, inputs: jax.Array) -> Any:
-    return KINDS[kind](weights)(inputs)
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _sample(kind: str, bfloat16: bool, n_steps: jax.Array, weights: Weights, *rows: jax.Array) -> jax.Array:
-    inputs, centre, spread, noise = rows
-    network = KINDS[kind](weights, bfloat16)
-    embedding, dt = network.embed(inputs, spread), 1 / n_steps.astype(jnp.float32)
-
-    def half_step(index: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        """One evaluation of the midpoint rule: with a single one in the loop, it compiles in half the time."""
-        start, probe = carry
-        velocity = network(index * dt / 2, probe, embedding, centre, spread)
-        moved = start + jnp.where(index % 2 == 0, dt / 2, dt) * velocity
-        return jnp.where(index % 2 == 0, start, moved), moved
-
-    return jnp.asarray(centre + spread * jax.lax.fori_loop(0, 2 * n_steps, half_step, (noise, noise))[0])
-
-
-@partial(jax.jit, static_argnums=0)
-def _log_density(kind: str, n_steps: jax.Array, weights: Weights, *rows: jax.Array) -> jax.Array:
-    inputs, centre, spread, end, probes = rows
-    network = KINDS[kind](weights)
-    dt = 1 / n_steps.astype(jnp.float32)
-
-    def step_back(index: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        state, total = carry
-        t = 1 - index * dt
-        middle = state - dt / 2 * network(t, state, embedding, centre, spread)
-        velocity, tangent = jax.linearize(lambda point: network(t - dt / 2, point, embedding, centre, spread), middle)
-        divergence = (jax.vmap(tangent, 1, 1)(probes) * probes).sum(axis=2).mean(axis=1)
-        # Far from every target the network extrapolates, and the way back may run off to infinity.
-        return jnp.clip(state - dt * velocity, -1e4, 1e4), total + dt * jnp.clip(divergence, -1e4, 1e4)
-
-    with jax.default_matmul_precision("highest"):
-        embedding = network.embed(inputs, spread)
-        noise, total = jax.lax.fori_loop(0, n_steps, step_back, (end, jnp.zeros(len(end), jnp.float32)))
-    return jnp.asarray(jax.scipy.stats.norm.logpdf(noise).sum(axis=1) - total)

@@ -12,13 +12,13 @@ from scgenot._checks import Seed, as_count, as_generator, as_points, as_weights,
 from scgenot._docs import documented
 from scgenot._messages import ConvergenceError, NotFittedError, logger, warn
 from scgenot._records import record
-from scgenot.core import diagnostics
+from scgenot.core import compiled, diagnostics
 from scgenot.core.checkpoint import Checkpoint
 from scgenot.core.costs import Cost
 from scgenot.core.couplings.pairs import couple
 from scgenot.core.devices import use_bfloat16
 from scgenot.core.diagnostics import Diagnostics
-from scgenot.core.fitting import Fitter, Rescaler
+from scgenot.core.fitting import Fitter, Rescaler, compile_ahead
 from scgenot.core.flow import EXACT_DIVERGENCE_DIMENSIONS, Flow
 from scgenot.core.options import Options, SolverOptions
 from scgenot.core.shared import SharedCondition
@@ -373,17 +373,19 @@ def fit(subproblems: list[Subproblem], options: Options, rng: Seed, shared: Shar
     require_memory(160 * (options.width or 0) ** 2, f"A network of width={options.width}", "Lower width.")
     seed = int(generator.integers(2**31))
     checkpoint = Checkpoint(options, subproblems, seed)
+    with_eta = options.tau_a < 1 or any(one.source.weights is not None for one in subproblems)
+    with_xi = options.tau_b < 1 or any(one.target.weights is not None and not one.evened for one in subproblems)
+    p, q = first.source.points.shape[1] + len(first.context), first.target.points.shape[1]
+    rescaled = [p] * with_eta + [q + len(first.context)] * with_xi
+    compiled.in_background(lambda: compile_ahead(p, q, rescaled, options, options.precision))
     pairs = couple(subproblems, options, seed, checkpoint)
     if pairs.n_outliers:
         logger.info("Left %d far outliers out of the fit; they are still predicted.", pairs.n_outliers)
     shown = pairs if shared is None else shared.augment(pairs)
     fitter = Fitter(shown, len(first.context), options, options.precision, generator, checkpoint)
     flow, ode_error = diagnostics.settle_ode_steps(fitter.flow(), pairs, options.ode_steps, generator)
-    eta = xi = None
-    if options.tau_a < 1 or any(one.source.weights is not None for one in subproblems):
-        eta = fitter.rescaler(shown.source, "source_weight")
-    if options.tau_b < 1 or any(one.target.weights is not None and not one.evened for one in subproblems):
-        xi = fitter.rescaler(pairs.target, "target_weight")
+    eta = fitter.rescaler(shown.source, "source_weight") if with_eta else None
+    xi = fitter.rescaler(pairs.target, "target_weight") if with_xi else None
     match = diagnostics.target_match(flow, xi, pairs, subproblems, generator)
     found = diagnostics.diagnose(pairs, flow, ode_error, match, fitter.histories, time.perf_counter() - started)
     found = replace(found, warnings=diagnostics.doubts(found, pairs.stats, [one.name for one in subproblems], options))

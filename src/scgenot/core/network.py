@@ -1,25 +1,15 @@
-"""The networks. Each is built from a flat dictionary of weights, whose names are ours and are what gets saved."""
+"""What the networks compute from their weights, and their losses."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from flax import nnx
 
-from scgenot._records import record
+from scgenot.core.layouts import DEPTH, FREQUENCIES, PAPER_DEPTH, PAPER_FREQUENCIES, Weights
 
-Weights = dict[str, Any]
-Layout = dict[str, tuple[int, int, float]]
-
-# Residual layers. With the linear fit and the head before it, the flow has little left to learn.
-_DEPTH = 3
 # Standard deviations beyond which an input saturates; no real partner lies farther out.
 _REACH = 8.0
-# The path is smooth in time, so a few suffice.
-_FREQUENCIES = 8
-# Those of Klein et al. 2024.
-_PAPER_DEPTH, _PAPER_FREQUENCIES = 8, 128
 
 
 class Dense(nnx.Module):  # type: ignore[misc]
@@ -41,26 +31,12 @@ class Network(nnx.Module):  # type: ignore[misc]
         names = [name.removesuffix(".kernel") for name in weights if name.endswith(".kernel")]
         self.layers = nnx.Dict({n: Dense(weights[f"{n}.kernel"], weights[f"{n}.bias"], bfloat16) for n in names})
 
-    @staticmethod
-    def layout(n_inputs: int, n_outputs: int, width: int) -> Layout:
-        """Each layer's inputs, outputs and initial gain."""
-        raise NotImplementedError
-
     def loss(self, *batch: jax.Array) -> jax.Array:
         """The mean loss of a minibatch."""
         raise NotImplementedError
 
-    @classmethod
-    def initial_weights(cls, n_inputs: int, n_outputs: int, width: int, rng: np.random.Generator) -> Weights:
-        """Random weights, drawn on the host so that nothing is compiled for them."""
-        weights = {}
-        for name, (rows, columns, gain) in cls.layout(n_inputs, n_outputs, width).items():
-            weights[f"{name}.kernel"] = (gain / np.sqrt(rows) * rng.standard_normal((rows, columns))).astype(np.float32)
-            weights[f"{name}.bias"] = (gain / 2 * rng.standard_normal(columns)).astype(np.float32)
-        return weights
-
     def _residual(self, h: jax.Array) -> jax.Array:
-        for depth in range(_DEPTH):
+        for depth in range(DEPTH):
             h = h + nnx.silu(self.layers[f"hidden{depth}"](h))
         return h
 
@@ -68,14 +44,6 @@ class Network(nnx.Module):  # type: ignore[misc]
         for index in range(depth):
             h = nnx.silu(self.layers[f"{name}{index}"](h))
         return h
-
-
-def _hidden(width: int) -> Layout:
-    return {f"hidden{depth}": (width, width, 0.7) for depth in range(_DEPTH)}
-
-
-def _chained(name: str, n_inputs: int, width: int, depth: int) -> Layout:
-    return {f"{name}{index}": (width if index else n_inputs, width, 1.0) for index in range(depth)}
 
 
 def time_features(t: jax.Array, frequencies: int) -> jax.Array:
@@ -86,11 +54,6 @@ def time_features(t: jax.Array, frequencies: int) -> jax.Array:
 
 class Head(Network):
     """Corrects the linear fit: the mean and the spread of each dimension of its whitened residual."""
-
-    @staticmethod
-    def layout(n_inputs: int, n_outputs: int, width: int) -> Layout:
-        """The last layer starts at zero, where the head changes nothing."""
-        return {"input": (n_inputs, width, 1.0), **_hidden(width), "output": (width, 2 * n_outputs, 0.0)}
 
     def __call__(self, inputs: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The mean and the spread."""
@@ -107,11 +70,6 @@ class Head(Network):
 
 class Rescaling(Network):
     """A positive function of a cell: how much its mass grows."""
-
-    @staticmethod
-    def layout(n_inputs: int, n_outputs: int, width: int) -> Layout:
-        """The last layer starts at zero, where every weight is 1."""
-        return {"input": (n_inputs, width, 1.0), **_hidden(width), "output": (width, 1, 0.0)}
 
     def __call__(self, inputs: jax.Array) -> jax.Array:
         """The weights."""
@@ -133,18 +91,6 @@ class Velocity(Network):
     """
 
     @staticmethod
-    def layout(n_inputs: int, n_outputs: int, width: int) -> Layout:
-        """The last layers start at zero, where the flow is the identity."""
-        return {
-            "condition": (n_inputs + n_outputs, width, 1.0),
-            "embedding": (width, width, 0.5),
-            "time": (2 * _FREQUENCIES, width, 0.5),
-            "input": (2 * n_outputs, width, 1.0),
-            **_hidden(width),
-            "output": (width, 2 * n_outputs, 0.0),
-        }
-
-    @staticmethod
     def path(t: jax.Array, noise: jax.Array, end: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The state at time `t` between noise and its end, and the velocity there."""
         cos, sin = jnp.cos(t * jnp.pi / 2), jnp.sin(t * jnp.pi / 2)
@@ -163,7 +109,7 @@ class Velocity(Network):
         # Bounded inputs give a bounded velocity, so that no sample can run away.
         state, position = (part * jax.lax.rsqrt(1 + (part / _REACH) ** 2) for part in (state, position))
         h = self.layers["input"](jnp.concatenate([state, position], axis=-1))
-        h = nnx.silu(h + embedding + self.layers["time"](time_features(t, _FREQUENCIES)))
+        h = nnx.silu(h + embedding + self.layers["time"](time_features(t, FREQUENCIES)))
         shift, gain = jnp.split(self.layers["output"](self._residual(h)) * 0.3, 2, axis=-1)
         return shift + gain * state
 
@@ -179,37 +125,23 @@ class PaperVelocity(Velocity):
     """The published network, on the straight path: a block each for time, condition and state, then a joint one."""
 
     @staticmethod
-    def layout(n_inputs: int, n_outputs: int, width: int) -> Layout:
-        """Four blocks of eight layers."""
-        sizes = {"time": 2 * _PAPER_FREQUENCIES, "condition": n_inputs, "state": n_outputs, "joint": 3 * width}
-        blocks = (_chained(name, size, width, _PAPER_DEPTH) for name, size in sizes.items())
-        return {name: layer for block in blocks for name, layer in block.items()} | {"output": (width, n_outputs, 1.0)}
-
-    @staticmethod
     def path(t: jax.Array, noise: jax.Array, end: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The state at time `t` between noise and its end, and the velocity there."""
         return (1 - t) * noise + t * end, end - noise
 
     def embed(self, inputs: jax.Array, spread: jax.Array) -> jax.Array:
         """The condition's block."""
-        return self._chain("condition", inputs, _PAPER_DEPTH)
+        return self._chain("condition", inputs, PAPER_DEPTH)
 
     def __call__(self, t: jax.Array, state: jax.Array, embedding: jax.Array, *place: jax.Array) -> jax.Array:
         """The velocity."""
-        time = jnp.broadcast_to(
-            self._chain("time", time_features(t, _PAPER_FREQUENCIES), _PAPER_DEPTH), embedding.shape
-        )
-        joint = jnp.concatenate([time, embedding, self._chain("state", state, _PAPER_DEPTH)], axis=-1)
-        return jnp.asarray(self.layers["output"](self._chain("joint", joint, _PAPER_DEPTH)))
+        time = jnp.broadcast_to(self._chain("time", time_features(t, PAPER_FREQUENCIES), PAPER_DEPTH), embedding.shape)
+        joint = jnp.concatenate([time, embedding, self._chain("state", state, PAPER_DEPTH)], axis=-1)
+        return jnp.asarray(self.layers["output"](self._chain("joint", joint, PAPER_DEPTH)))
 
 
 class PaperRescaling(Rescaling):
     """The published rescaling network: five layers of 128 and a softplus, fitted by least squares."""
-
-    @staticmethod
-    def layout(n_inputs: int, n_outputs: int, width: int) -> Layout:
-        """The width is the paper's."""
-        return _chained("hidden", n_inputs, 128, 5) | {"output": (128, 1, 1.0)}
 
     def __call__(self, inputs: jax.Array) -> jax.Array:
         """The weights."""
@@ -228,11 +160,3 @@ KINDS: dict[str, Any] = {
     "paper_rescaling": PaperRescaling,
     "paper_velocity": PaperVelocity,
 }
-
-
-@record("network")
-class Trained:
-    """A network as data: a key of `KINDS`, and its weights."""
-
-    kind: str
-    weights: Weights

@@ -126,7 +126,7 @@ class TrainingOptions:
     pairs_per_step, learning_rate, weight_decay
         The minibatch and AdamW.
     width
-        Units in a hidden layer.
+        Units in a hidden layer of the flow. The networks of means and of growth have at least 128.
     network
         ``"residual"`` corrects a fitted Gaussian; ``"paper"`` is the published network.
     renew_every_step

@@ -3,28 +3,23 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jax.flatten_util import ravel_pytree
 from threadpoolctl import threadpool_limits
 
 from scgenot._messages import ConvergenceError, progress
 from scgenot._records import record
+from scgenot.core import compiled
 from scgenot.core.checkpoint import Checkpoint
 from scgenot.core.devices import distribute
-from scgenot.core.network import KINDS, Trained, Weights
+from scgenot.core.layouts import Trained, row_shapes, unflatten
 
 Draw = Callable[[int, bool, np.random.Generator], tuple[np.ndarray, ...]]
 """Gives the arrays of a number of rows, from the held-out cells or from the others."""
 
-#: The weights, their running average, and Adam's moments.
-State = tuple[Any, Any, Any]
-Shapes = tuple[tuple[str, tuple[int, ...]], ...]
+#: The weights, their running average, and Adam's count and moments.
+State = tuple[Any, ...]
 
 # Steps of one compiled call: enough to hide its overhead, few enough for Ctrl-C and the progress bar.
 _CHUNK = 20
@@ -33,8 +28,6 @@ _HELD_OUT_BATCHES = 6
 # Looks at the held-out loss. Training ends after this many in a row without a gain, since one may be chance.
 _CHECKS = 16
 _PATIENCE = 3
-# A short memory of the gradients' size suits runs of a thousand steps.
-_ADAM = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99))
 
 
 @dataclass(frozen=True)
@@ -75,6 +68,7 @@ def train(
     network: Trained, draw: Draw, schedule: Schedule, seed: int, title: str, checkpoint: Checkpoint, name: str
 ) -> tuple[Trained, History]:
     """Train a network, and return it with its history."""
+    import jax
 
     def batches(count: int, held_out: bool, step: int) -> tuple[np.ndarray, ...]:
         # Seeded by the step, so that a resumed fit draws what an unbroken one would have.
@@ -84,25 +78,24 @@ def train(
             a if count == _CHUNK else np.pad(a, [(0, _CHUNK - count)] + [(0, 0)] * (a.ndim - 1)) for a in stacked
         )
 
-    def run(state: State, data: Any, count: int, rates: np.ndarray, keep: float) -> tuple[State, jax.Array]:
+    def run(state: State, data: Any, count: int, rates: np.ndarray, keep: float) -> Any:
         settings = np.array([schedule.weight_decay, keep], np.float32)
-        state, loss = _steps(network.kind, schedule.bfloat16, shapes, state, data, np.int32(count), rates, settings)
-        return state, loss
+        return compiled.run("steps", spec, state, data, np.int32(count), rates, settings)
 
     def held_out_loss(weights: Any) -> float:
         """Steps of size zero give the loss without compiling a second function."""
-        return float(run((weights, weights, state[2]), held_out, _HELD_OUT_BATCHES, np.zeros(_CHUNK, np.float32), 0)[1])
+        return float(
+            run((weights, weights, *state[2:]), held_out, _HELD_OUT_BATCHES, np.zeros(_CHUNK, np.float32), 0)[1]
+        )
 
     started = time.perf_counter()
-    shapes = tuple((name, value.shape) for name, value in sorted(network.weights.items()))
-    best = initial = np.concatenate([network.weights[key].ravel() for key, _ in shapes])
-    moments = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(_ADAM.init, best))
-    state = distribute((best, best, moments))
+    spec, initial = network.split(schedule.bfloat16)
+    best, state = initial, distribute(_start(initial))
     held_out = distribute(batches(_HELD_OUT_BATCHES, True, 0), axis=1)
     history = [(0, *(held_out_loss(state[1]),) * 2)]
     if (saved := checkpoint.load(name)) is not None:
         best, history = saved[0], [tuple(row) for row in saved[1]]
-        state = distribute(jax.tree.unflatten(jax.tree.structure(state), saved[2:]))
+        state = distribute(tuple(saved[2:]))
 
     def since_best() -> int:
         return len(history) - 1 - int(np.argmin([row[2] for row in history]))
@@ -127,43 +120,21 @@ def train(
                 raise ConvergenceError(f"Training diverged. Lower learning_rate (now {schedule.learning_rate:g}).")
             if since_best() == 0 or not schedule.stop_early:
                 best = np.asarray(state[1])
-            checkpoint.save(name, [best, np.array(history), *jax.tree.leaves(state)])
+            checkpoint.save(name, [best, np.array(history), *state])
     steps, training, unseen = np.array(history).T
     kept = int(unseen.argmin()) if schedule.stop_early else len(steps) - 1
     if schedule.stop_early and unseen[kept] > (1 - schedule.least_gain) * unseen[0]:
         best, kept = initial, 0
     log = History(steps.astype(int), training, unseen, time.perf_counter() - started, kept)
-    return Trained(network.kind, _unflatten(best, shapes)), log
+    return Trained(network.kind, unflatten(best, spec.shapes)), log
 
 
-def _unflatten(flat: Any, shapes: Shapes) -> Weights:
-    ends = np.cumsum([np.prod(shape) for _, shape in shapes])
-    return {
-        name: flat[end - np.prod(shape) : end].reshape(shape) for (name, shape), end in zip(shapes, ends, strict=True)
-    }
+def compile_training(network: Trained, p: int, q: int, batch: int, bfloat16: bool) -> None:
+    """Compile the training of a network of this form, with `p` inputs and `q` outputs."""
+    spec, flat = network.split(bfloat16)
+    data = tuple(np.empty((_CHUNK, batch, *shape), np.float32) for shape in row_shapes(network.kind, p, q))
+    compiled.program("steps", spec, _start(flat), data, np.int32(0), *(np.empty(n, np.float32) for n in (_CHUNK, 2)))
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _steps(
-    kind: str,
-    bfloat16: bool,
-    shapes: Shapes,
-    state: State,
-    data: tuple[jax.Array, ...],
-    count: jax.Array,
-    rates: jax.Array,
-    settings: Any,
-) -> tuple[State, jax.Array]:
-    """Take `count` AdamW steps. The weights are one vector, which makes the optimiser quick to compile."""
-    weight_decay, keep = settings
-
-    def step(index: jax.Array, carry: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
-        (flat, average, moments), total = carry
-        batch = [array[index] for array in data]
-        loss, gradient = jax.value_and_grad(lambda w: KINDS[kind](w, bfloat16).loss(*batch))(_unflatten(flat, shapes))
-        update, moments = _ADAM.update(ravel_pytree(gradient)[0], moments)
-        flat = flat - rates[index] * (update + weight_decay * flat)
-        return (flat, keep * average + (1 - keep) * flat, moments), total + loss / count
-
-    state, loss = jax.lax.fori_loop(0, count, step, (state, jnp.float32(0)))
-    return state, loss
+def _start(flat: np.ndarray) -> State:
+    return flat, flat, np.int32(0), np.zeros_like(flat), np.zeros_like(flat)

@@ -133,9 +133,8 @@ def read_10x_folder(folder: Path) -> AnnData:
         var["interval"] = (features[3] + ":" + features[4] + "-" + features[5]).to_numpy()
     with open_text(matrix, vast=True) as stream:
         try:
-            values = sparse.csr_matrix(mmread(stream).T, dtype=np.float32)
-        except ValueError as error:
-            stream.seek(0)
+            values = sparse.csr_matrix(mmread(matrix).T, dtype=np.float32)
+        except (ValueError, RuntimeError) as error:
             lines = sum(1 for _ in stream)
             raise ValueError(
                 f"{matrix.name}, of {lines:,} lines, is cut short or damaged ({error}). Copy it again."

@@ -204,7 +204,9 @@ def tidy(table: pd.DataFrame, source: str) -> pd.DataFrame:
     """The usable rows of :func:`read_intervals`, with every column in its type."""
     table = table.reindex(columns=list(_COLUMNS))
     for column in ("chrom", "name", "id", "strand"):
-        table[column] = pd.Series([None if pd.isna(v) else str(v).strip() or None for v in table[column]], dtype=object)
+        codes, values = pd.factorize(table[column].to_numpy(dtype=object))
+        texts = np.array([*(str(value).strip() or None for value in values), None], dtype=object)
+        table[column] = pd.Series(texts[codes], dtype=object)
     start, end = _positions(table["start"]), _positions(table["end"])
     table["start"], table["end"] = np.minimum(start, end), np.maximum(start, end)
     if (unread := (strands := _strands(table["strand"])).isna()).any():

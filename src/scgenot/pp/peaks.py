@@ -1,6 +1,7 @@
 """Genomic coordinates from feature names or from ``.var``."""
 
 import re
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -49,12 +50,18 @@ def parse_peaks(names: Any) -> pd.DataFrame:
     >>> parse_peaks(["chrUn_GL456239_100_600"]).iloc[0].tolist()[0]
     'chrUn_GL456239'
     """
+    index = pd.Index(names)
+    return _parsed(tuple(index.tolist())).set_axis(index).copy()
+
+
+@lru_cache(2)
+def _parsed(names: tuple[object, ...]) -> pd.DataFrame:
+    """One fit asks for the same peaks several times."""
     rows: list[tuple[str | None, int, int]] = []
-    for name in names:
-        match = _PEAK.fullmatch(str(name).strip())
-        start, end = (int(match[i].replace(",", "")) for i in (2, 3)) if match else (0, 0)
+    for match in (_PEAK.fullmatch(str(name).strip()) for name in names):
+        start, end = (int(match[2].replace(",", "")), int(match[3].replace(",", ""))) if match else (0, 0)
         rows.append((match[1], start, end) if match and start < end < 2**40 else (None, -1, -1))
-    return pd.DataFrame(rows, columns=["chrom", "start", "end"], index=pd.Index(names))
+    return pd.DataFrame(rows, columns=["chrom", "start", "end"])
 
 
 def peak_coordinates(var: pd.DataFrame) -> pd.DataFrame:

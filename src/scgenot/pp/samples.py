@@ -9,6 +9,7 @@ from scipy import sparse
 
 from scgenot._labels import combined
 from scgenot._messages import examples, warn
+from scgenot.core.costs import unit_rows
 from scgenot.pp.matrix import Matrix
 from scgenot.pp.modality import detect
 from scgenot.pp.normalise import depths, level
@@ -38,11 +39,7 @@ def harmonised(matrix: Matrix, keys: list[str], *, compared: str | None = None) 
     _check_kinds(samples, matrix.where, keys, counted=modality in ("genes", "peaks"))
     if modality == "measurements":
         return matrix
-    if (
-        modality == "peaks"
-        and _lacking(samples)[0]
-        and 0 < len(spans := merged(peaks := peak_coordinates(matrix.var))) < 0.9 * len(peaks)
-    ):
+    if modality == "peaks" and _called_apart(samples, peaks := peak_coordinates(matrix.var), spans := merged(peaks)):
         warn(
             f"The peaks of {matrix.label} seem to have been called for each sample and then joined, so the "
             f"{len(peaks):,} are merged by overlap into {len(spans):,}."
@@ -110,6 +107,15 @@ def _check_kinds(samples: dict[str, sparse.csr_array], where: str, keys: list[st
             f"{KIND_NAMES[kinds[first]]}, and {last!r} {KIND_NAMES[kinds[last]]}{scale}. Merge the counts of "
             "all samples, or normalise them all alike."
         )
+
+
+def _called_apart(samples: dict[str, sparse.csr_array], peaks: pd.DataFrame, spans: pd.DataFrame) -> bool:
+    """Whether samples have their counts in different peaks that overlap. A sample's own peaks never do; windows may."""
+    if not len(peaks) / (2 * len(samples)) < len(spans) < 0.9 * len(peaks):
+        return False
+    profiles = np.array([values.sum(axis=0) for values in samples.values()])
+    before, after = (unit_rows(own) for own in (profiles, profiles @ peak_map(peaks, spans)))
+    return bool((before @ before.T < 0.5 * after @ after.T).any())
 
 
 def _lacking(samples: dict[str, sparse.csr_array]) -> tuple[list[str], np.ndarray]:

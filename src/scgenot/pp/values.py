@@ -51,8 +51,13 @@ def _like_counts(values: sparse.csr_array) -> bool:
 
     Normalising turns that round: the fewer features a cell has, the larger is each one's share.
     """
-    larger, sizes = values.data[values.data > 0.5], np.diff(values.indptr)
-    if len(larger) > max(20, values.nnz / 4) and np.cos(2 * np.pi * larger).mean() > 0.6:
+    larger, sizes = values.data[(values.data > 0.5) & (values.data < 4.5)], np.diff(values.indptr)
+    # Subtracting ambient RNA leaves values just below the whole numbers.
+    if (
+        len(larger) > max(20, values.nnz / 4)
+        and (gathered := np.exp(2j * np.pi * larger).mean()).real > 0
+        and abs(gathered) > 0.6
+    ):
         return True
     if (
         min(values.shape[0] / 20, values.shape[1] / 100) <= 1

@@ -1,18 +1,20 @@
 """Training pairs: everything that the networks need from the couplings, in memory that is linear in the cells."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from scgenot._messages import progress
+from scgenot._messages import logger, progress
 from scgenot._records import field_names
 from scgenot.core.checkpoint import Checkpoint
 from scgenot.core.couplings import plans, scaled
 from scgenot.core.couplings.objective import Block
 from scgenot.core.couplings.sinkhorn import TOLERANCE, Plan
+from scgenot.core.devices import exchange, process
 from scgenot.core.neighbors import nearest
 from scgenot.core.options import PlanOptions
 from scgenot.core.subproblem import Side, Subproblem, held_out_rule, split, with_context
@@ -121,18 +123,15 @@ def couple(given: list[Subproblem], options: PlanOptions, seed: int, checkpoint:
     latest, kept = lru_cache(1)(set_up), cache(set_up)
     first = latest(0, options.epsilon)
     work = [(index, turn) for index, count in enumerate(_turns(given, options)) for turn in range(count)]
+
+    def solve(index: int, turn: int) -> list[np.ndarray]:
+        own = latest(index, epsilon) if index or retries else first
+        return _solve(own, index, turn, is_held_out, np.random.default_rng([seed, index, 1, turn])).arrays()
+
     for retries in range(1 if options.epsilon else 1 + _MOST_RETRIES):
-        couplings, epsilon = [], first.objective.epsilon * 2**retries
-        with progress(len(work), "Matching cells") as bar:
-            for index, turn in work:
-                if (saved := checkpoint.load(name := f"coupling-{index}-{turn}-{retries}")) is None:
-                    own, rng = (
-                        latest(index, epsilon) if index or retries else first,
-                        np.random.default_rng([seed, index, 1, turn]),
-                    )
-                    checkpoint.save(name, saved := _solve(own, index, turn, is_held_out, rng).arrays())
-                couplings.append(Coupling.of(saved))
-                bar.update()
+        epsilon = first.objective.epsilon * 2**retries
+        jobs = {f"coupling-{index}-{turn}-{retries}": partial(solve, index, turn) for index, turn in work}
+        couplings = [Coupling.of(arrays) for arrays in _share_out(jobs, checkpoint)]
         if (worst := max((one.stats for one in couplings), key=lambda stats: stats.error)).error <= TOLERANCE:
             break
     plans.require_usable(worst.error, given[int(worst.subproblem)].name, epsilon, options)
@@ -157,6 +156,26 @@ def couple(given: list[Subproblem], options: PlanOptions, seed: int, checkpoint:
     return Pairs(
         source, target, mean, draw, fresh, [part[1] for part in parts], stats, sum(part[2] for part in parts), retries
     )
+
+
+def _share_out(jobs: Mapping[str, Callable[[], list[np.ndarray]]], checkpoint: Checkpoint) -> list[list[np.ndarray]]:
+    """The result of each job. With several processes, each does a run of them and is told the rest."""
+    (number, count), done = process(), {}
+    if count > 1:
+        own = list(jobs)[len(jobs) * number // count : len(jobs) * (number + 1) // count]
+        # A job that fails is left undone, so that all processes meet its error below, and none waits for another.
+        with contextlib.suppress(Exception):
+            for name in own:
+                done[name] = jobs[name]()
+        logger.info("Process %d solved %d of the %d couplings.", number, len(done), len(jobs))
+        done = exchange(done)
+    with progress(len(jobs), "Matching cells") as bar:
+        for name, job in jobs.items():
+            if (found := done.get(name) or checkpoint.load(name)) is None:
+                checkpoint.save(name, found := job())
+            done[name] = found
+            bar.update()
+    return [done[name] for name in jobs]
 
 
 def draw_columns(conditional: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:

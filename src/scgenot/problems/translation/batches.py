@@ -52,9 +52,13 @@ def corrected(points: np.ndarray, batches: pd.Categorical) -> np.ndarray:
         return points
     own, codes = points[rows], batches.codes[rows]
     clusters = np.zeros(len(rows), int)
-    for step in range(4):
+    for step in range(5):
         if step:
-            clusters = closest(own, cluster(own, int(np.clip(len(own) // 100, 1, 12)), np.random.default_rng(0))[0])
+            # Clusters of all cells would each keep to one batch, so they are those of the largest.
+            largest = own[codes == np.bincount(codes).argmax()]
+            clusters = closest(
+                own, cluster(largest, int(np.clip(len(largest) // 50, 1, 12)), np.random.default_rng(0))[0]
+            )
         for _ in range(3):
             residuals = own - pd.DataFrame(own).groupby(clusters).transform("mean").to_numpy()
             own = own - pd.DataFrame(residuals).groupby(codes).transform("mean").to_numpy()

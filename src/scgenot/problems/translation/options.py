@@ -16,6 +16,8 @@ NO_ESTIMATE = "The composition is estimated from shared features on which the tw
 _ALPHA = 0.7
 # Both sides are noisy. A sharper plan passes that noise on as if it were signal, and its labels are too confident.
 _BLUR = 0.07
+# So blurred a plan has no fine detail for a network to learn, until there are some 30,000 cells of 30 dimensions.
+_SMALL_NETWORK, _MANY_VALUES = {"width": 64, "pairs_per_step": 256}, 10**6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,9 +75,15 @@ class TranslationParams(TranslationSetup):
     target_modality: str | None
 
 
-def configure(composition: Composition, given: Mapping[str, Any], *, shared: bool, estimable: bool) -> Config:
-    """The configuration of sides that have a `shared` space or not, and whose composition may be `estimable`."""
-    options = Options.parse(given, alpha=_ALPHA if shared else 1.0, debias=True)
+def configure(
+    composition: Composition, given: Mapping[str, Any], *, shared: bool, estimable: bool, size: int
+) -> Config:
+    """The configuration of sides that have a `shared` space or not, and whose composition may be `estimable`.
+
+    `size` is the number of values in the larger side's coordinates.
+    """
+    small = _SMALL_NETWORK if size < _MANY_VALUES else {}
+    options = Options.parse(given, alpha=_ALPHA if shared else 1.0, debias=True, **small)
     if not shared and options.alpha != 1:
         raise ValueError(f"alpha={options.alpha} needs shared features. Pass genes= or shared_rep=, or use alpha=1.")
     if options.epsilon is None and options.alpha < 1 and options.scale_cost == "mean":

@@ -128,9 +128,11 @@ def judge(
         found.gaps.append("the sides differ in composition, and were matched as if they did not")
     if unmatched is not None and unmatched > _MOST_UNMATCHED:
         found.gaps.append(f"about {unmatched:.0%} of the source resembles nothing in the target")
+    # Sampling noise lowers the resemblance of any two samples of less than a few thousand cells.
+    precision = min(1, (len(subproblem.source) * len(subproblem.target) / 2000**2) ** 0.25)
     if link is None or link.agreement_z < _LEAST_SCORE or link.sortedness is None or link.resemblance is None:
         found.gaps.append("too few shared features could test it")
-    elif link.sortedness > SORTED or link.resemblance < _LEAST_RESEMBLANCE:
+    elif link.sortedness > SORTED or link.resemblance < _LEAST_RESEMBLANCE * precision:
         found.gaps.append("the source may be a sorted part of the target")
     elif link.mirror_margin < CLEAR_MARGIN:
         found.gaps.append(
