@@ -1,4 +1,4 @@
-"""What the examples in docstrings need: a folder to write to, and one fit for all that begin alike."""
+"""A cache of its own for every run; and for the examples in docstrings a folder, and one fit for all that are alike."""
 
 import functools
 import os
@@ -18,6 +18,13 @@ def _once(fit, subproblems, options, rng, shared=None):
     if key not in _FITS:
         _FITS[key] = fit(subproblems, options, rng, shared)
     return _FITS[key]
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _own_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -17,7 +17,8 @@ import numpy as np
 
 ROOT = Path(__file__).parent.parent
 FIGURES = ROOT / "docs" / "figures"
-PEERS = {"moscot": ["moscot==0.5.2"], "ott": ["ott-jax[neural]==0.5.2"]}
+# Like us, they are spared the release of ml-dtypes that is slow to import.
+PEERS = {"moscot": ["moscot==0.5.2", "ml-dtypes!=0.7.0"], "ott": ["ott-jax[neural]==0.5.2", "ml-dtypes!=0.7.0"]}
 
 
 def data(name: str) -> Path:
@@ -27,11 +28,31 @@ def data(name: str) -> Path:
     return Path(os.environ["SCGENOT_DATA"]) / name
 
 
-def isolated(function: Callable[..., dict], **arguments: Any) -> dict[str, Any]:
-    """What `function` returns in a new process, where imports and compilation count, and that process's ``gib``."""
+def launch(function: Callable[..., dict], cache: str | None = None, **arguments: Any) -> subprocess.Popen:
+    """Start `function` in a new process, with compiled code in the folder `cache`."""
     module = sys.modules[function.__module__].__spec__.name
     command = [sys.executable, "-m", "benchmarks.common", module, function.__name__, json.dumps(arguments)]
-    result = json.loads(subprocess.check_output(command, cwd=ROOT, text=True).splitlines()[-1])
+    settings = {"LAUNCHED": str(time.time())} | ({"XDG_CACHE_HOME": cache} if cache else {})
+    return subprocess.Popen(command, cwd=ROOT, text=True, stdout=subprocess.PIPE, env=os.environ | settings)
+
+
+def outcome(process: subprocess.Popen) -> dict[str, Any]:
+    """What the function that was launched returned, and its process's ``gib``."""
+    printed = process.communicate()[0]
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, process.args)
+    return json.loads(printed.splitlines()[-1])
+
+
+def since_launch() -> float:
+    """Seconds since this process was launched, so with Python's start and all imports."""
+    return time.time() - float(os.environ["LAUNCHED"])
+
+
+def isolated(function: Callable[..., dict], cache: str | None = None, **arguments: Any) -> dict[str, Any]:
+    """What `function` returns in a new process. Without a `cache`, it has to compile everything."""
+    with tempfile.TemporaryDirectory() as empty:
+        result = outcome(launch(function, cache or empty, **arguments))
     print(function.__name__, arguments, result, flush=True)
     return result
 
@@ -85,5 +106,5 @@ def _peak_gib() -> float:
 
 if __name__ == "__main__":
     quiet()
-    outcome = getattr(import_module(sys.argv[1]), sys.argv[2])(**json.loads(sys.argv[3]))
-    print(json.dumps({"gib": _peak_gib()} | outcome, default=float))
+    found = getattr(import_module(sys.argv[1]), sys.argv[2])(**json.loads(sys.argv[3]))
+    print(json.dumps({"gib": _peak_gib()} | found, default=float))

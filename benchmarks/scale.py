@@ -1,99 +1,116 @@
-"""Atlas scale: time courses of up to a million cells, and counts that stay on disk."""
+"""Scale: time courses of up to a million cells whose counts stay on disk, and a screen in two processes."""
 
-import sys
+import logging
+import re
+import socket
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import anndata
 import h5py
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.special import softmax
 
 import scgenot as sg
-from benchmarks.common import Stopwatch, isolated, write_table
+from benchmarks.common import isolated, launch, outcome, since_launch, write_table
 
 SHARES = np.array([0.3, 0.25, 0.2, 0.12, 0.08, 0.048, 0.002])
+GENES, DEPTH, PART = 2000, 600, 10_000
 
 
-def atlas(n: int) -> dict[str, float]:
-    """A continuum in 30 dimensions: a stem that forks into seven branches, along which cells advance for three days.
+def draw(size: int, shares: np.ndarray | None, seed: int) -> anndata.AnnData:
+    """Counts of a continuum: a stem that forks into seven bent branches, along which cells advance for three days."""
+    design, rng = np.random.default_rng(0), np.random.default_rng([1, seed])
+    stem, heads, bends = design.normal(size=30), design.normal(size=(7, 30)), design.normal(size=(7, 30))
+    levels, programs = design.normal(0, 1.2, GENES), design.normal(0, 0.08, (30, GENES))
+    kinds, days = rng.choice(7, size, p=shares), rng.integers(3, size=size)
+    age = (rng.uniform(-1.5, 1.5, size) + 0.5 * days)[:, None]
+    along = np.maximum(age, 0)
+    states = (
+        rng.normal(size=(size, 30)) + age * stem + 1.5 * along * heads[kinds] + np.sin(2 * along) * bends[kinds] / 2
+    )
+    counts = rng.poisson(DEPTH * softmax((levels + states @ programs).astype(np.float32), axis=1))
+    obs = {"day": days, "kind": pd.Categorical(np.where(age[:, 0] > 0, kinds, 7), range(8)), "age": age[:, 0]}
+    return anndata.AnnData(
+        sparse.csr_matrix(counts, dtype=np.float32),
+        pd.DataFrame(obs, [f"{seed}-{row}" for row in range(size)]),
+        pd.DataFrame(index=[f"g{column}" for column in range(GENES)]),
+    )
 
-    It is scored on 20,000 further cells that have entered a branch, with as many from the rare one as from any other.
-    """
-    rng = np.random.default_rng(0)
-    stem, heads, bends = rng.normal(size=30), rng.normal(size=(7, 30)), rng.normal(size=(7, 30))
 
-    def draw(size: int, shares: np.ndarray | None) -> anndata.AnnData:
-        kinds, days = rng.choice(7, size, p=shares), rng.integers(3, size=size)
-        age = (rng.uniform(-1.5, 1.5, size) + 0.5 * days)[:, None].astype(np.float32)
-        points, along = rng.standard_normal((size, 30), np.float32), np.maximum(age, 0)
-        points += age * stem + 1.5 * along * heads[kinds] + 0.5 * np.sin(2 * along) * bends[kinds]
-        obs = {"day": days, "kind": pd.Categorical(np.where(age[:, 0] > 0, kinds, 7)), "age": age[:, 0]}
-        return anndata.AnnData(points, obs=pd.DataFrame(obs, np.arange(size).astype(str)))
+def write_counts(path: Path, n: int) -> None:
+    first = draw(PART, SHARES, 1)
+    first.write_h5ad(path)
+    with h5py.File(path, "r+") as file:
+        obs = [first.obs]
+        for seed in range(2, n // PART + 1):
+            anndata.io.sparse_dataset(file["X"]).append((part := draw(PART, SHARES, seed)).X)
+            obs.append(part.obs)
+        anndata.io.write_elem(file, "obs", pd.concat(obs))
 
-    cells, new, watch = draw(n, SHARES), draw(20_000, None), Stopwatch()
-    problem = sg.tl.temporal(cells, time_key="day", label_key="kind")
-    seconds, new = watch(), new[(new.obs["day"] < 2) & (new.obs["age"] > 0.5)].copy()
-    problem.predict(new)
+
+def atlas(path: str) -> dict[str, float]:
+    """Scored on further cells that have entered a branch, with as many from the rare one as from any other."""
+    problem = sg.tl.temporal(sg.read(path, backed=True), time_key="day", label_key="kind")
+    seconds, new = since_launch(), draw(PART, None, 0)
+    problem.predict(new := new[(new.obs["day"] < 2) & (new.obs["age"] > 0.5)].copy())
     kinds = new.obs["kind"].to_numpy(int)
     own = new.obsm["genot_probabilities"].to_numpy()[np.arange(new.n_obs), kinds]
     return {"seconds": seconds, "all": own[kinds < 6].mean(), "rare": own[kinds == 6].mean()}
 
 
-def write_counts(path: Path) -> None:
-    """200,000 cells by 20,000 genes, with about 1,000 counts a cell, written a part at a time."""
-    rng = np.random.default_rng(0)
-    levels, programs = rng.normal(0, 1.2, 20_000), 0.5 * rng.normal(size=(7, 20_000))
-    obs = pd.DataFrame({"day": np.repeat([0, 1], 100_000)}, np.arange(200_000).astype(str))
-    var = pd.DataFrame(index=[f"g{i}" for i in range(20_000)])
-    anndata.AnnData(obs=obs, var=var).write_h5ad(path)
-    with h5py.File(path, "r+") as file:
-        for part in range(40):
-            rates = np.exp(levels + programs[part % 5] + 0.4 * (part >= 20) * programs[6])
-            genes = np.sort(rng.choice(20_000, (5000, 1000), p=rates / rates.sum()).astype(np.int32), axis=1)
-            counts = sparse.csr_matrix(
-                (np.ones(genes.size, np.float32), genes.ravel(), np.arange(5001) * 1000), (5000, 20_000)
-            )
-            counts.sum_duplicates()
-            anndata.io.sparse_dataset(file["X"]).append(counts) if part else anndata.io.write_elem(file, "X", counts)
-
-
-def on_disk(path: str) -> dict[str, float]:
-    watch = Stopwatch()
-    sg.tl.temporal(sg.read(path, backed=True), time_key="day")
-    return {"seconds": watch()}
-
-
 def cells() -> None:
-    rows = []
+    found = {}
     for n in (10_000, 100_000, 1_000_000):
-        found = isolated(atlas, n=n)
-        rows.append(
-            [
-                f"{n:,}",
-                f"{found['seconds']:.0f} s",
-                f"{found['gib']:.1f} GiB",
-                f"{found['all']:.1%}",
-                f"{found['rare']:.1%}",
-            ]
+        with tempfile.TemporaryDirectory() as folder:
+            write_counts(path := Path(folder) / "counts.h5ad", n)
+            found[n] = isolated(atlas, path=str(path))
+    rows = [
+        [
+            f"{n:,}",
+            f"{own['seconds']:.0f} s",
+            f"{own['seconds'] / found[100_000]['seconds']:.1f}×",
+            f"{own['gib']:.1f} GiB",
+            *(f"{own[name]:.1%}" for name in ("all", "rare")),
+        ]
+        for n, own in found.items()
+    ]
+    header = ["cells", "time", "against 100,000", "peak memory", "descendants in their branch", "in the rare one"]
+    write_table("atlas", header, rows)
+
+
+def screen(address: str | None = None, number: int = 0, seed: int = 0) -> dict[str, Any]:
+    said: list[str] = []
+    if address:
+        sg.distributed.initialize(address, 2, number)
+    logger = logging.getLogger("scgenot")
+    logger.setLevel(logging.INFO)
+    logger.addFilter(lambda record: said.append(record.getMessage()))
+    cells = sg.datasets.simulate_screen(20_000, n_drugs=50, doses=(1, 10))
+    problem = sg.PerturbationProblem(cells).prepare("drug", "DMSO", dose_key="dose").solve(rng=seed)
+    seconds, new = since_launch(), sg.datasets.simulate_screen(2000, n_drugs=50, doses=(1, 10), rng=1)
+    new, total = new[new.obs["drug"] == "DMSO"], problem.diagnostics["n_couplings"]
+    drugs = [name for name in cells.obs["drug"].cat.categories if name != "DMSO"][:10]
+    samples = [problem.sample(new, perturbation=drug, dose=10)[:, 0].tolist() for drug in drugs]
+    solved = re.search(r"solved (\d+) of", " ".join(said))
+    return {"seconds": seconds, "solved": f"{solved[1] if solved else total} of {total}", "samples": samples}
+
+
+def processes() -> None:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    runs = {"one process": outcome(launch(screen)), "one process, another seed": outcome(launch(screen, seed=1))}
+    both = [launch(screen, address=address, number=number) for number in (0, 1)]
+    runs |= {f"process {number} of two": outcome(process) for number, process in enumerate(both)}
+    rows = []
+    for name, own in runs.items():
+        pairs = zip(np.array(own["samples"]), np.array(runs["one process"]["samples"]), strict=True)
+        gap = np.mean(
+            [np.linalg.norm(ours - first, axis=1).mean() / np.sqrt(first.var(axis=0).sum()) for ours, first in pairs]
         )
-    write_table(
-        "atlas", ["cells", "time", "peak memory", "descendants in their own branch", "the same, for the rare one"], rows
-    )
-
-
-def backed() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        write_counts(Path(folder) / "counts.h5ad")
-        found = isolated(on_disk, path=str(Path(folder) / "counts.h5ad"))
-    write_table(
-        "backed",
-        ["counts on disk", "time", "peak memory"],
-        [["200,000 by 20,000", f"{found['seconds']:.0f} s", f"{found['gib']:.1f} GiB"]],
-    )
-
-
-if __name__ == "__main__":
-    for job in sys.argv[1:] or ["cells", "backed"]:
-        globals()[job]()
+        rows.append([name, own["solved"], f"{own['seconds']:.0f} s", f"{gap:.3f}"])
+    write_table("processes", ["", "couplings solved", "time", "distance from the first row's samples"], rows)

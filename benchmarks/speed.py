@@ -1,50 +1,73 @@
-"""Accuracy against time beside the peers, each in a process of its own; and how well the hardware is used."""
+"""Accuracy against time beside the peers, each in a process of its own; and how well the hardware is used.
 
+``python -m benchmarks.speed [peers] [hardware] [cells] [processes]``
+"""
+
+import sys
+import tempfile
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import scgenot as sg
-from benchmarks.common import FIGURES, Stopwatch, isolated, peer, write_table
-from benchmarks.known import Mixtures
+from benchmarks import stages
+from benchmarks.common import FIGURES, Stopwatch, isolated, peer, since_launch, write_table
 
 # A Gaussian would need no flow. The mixtures' cost is half of ours, so our epsilon is twice theirs.
-TRUTH, EPSILON = Mixtures(30, 1), 2.0
-SAMPLES = 300
+EPSILON, SAMPLES = 2.0, 300
+# A shared machine is slower at times, so each of our timings is the median of these.
+REPEATS = 3
+
+
+def truth() -> Any:
+    from benchmarks.known import Mixtures
+
+    return Mixtures(30, 1)
 
 
 def problem() -> tuple[np.ndarray, ...]:
-    rng = np.random.default_rng(0)
+    rng, known = np.random.default_rng(0), truth()
     return tuple(
-        part.astype(np.float32) for part in (TRUTH.source(4000, rng), TRUTH.target(4000, rng), TRUTH.source(200, rng))
+        part.astype(np.float32) for part in (known.source(4000, rng), known.target(4000, rng), known.source(200, rng))
     )
 
 
 def error(samples: np.ndarray) -> float:
-    return sg.metrics.cbw_uvp(samples, *TRUTH.moments(problem()[2]), problem()[1].var(axis=0).sum())
+    return sg.metrics.cbw_uvp(samples, *truth().moments(problem()[2]), problem()[1].var(axis=0).sum())
 
 
-def ours() -> dict[str, Any]:
-    (x, y, new), result = problem(), {}
-    for name, size in (("first", 4000), ("second", 3900)):
-        watch = Stopwatch()
-        model = sg.GENOT(epsilon=EPSILON, scale_cost=1.0).fit(x[:size], y[:size])
-        samples = model.sample(new, SAMPLES)
-        result[name] = watch(), error(samples)
-    return result
+def mixture(folder: str) -> dict[str, Any]:
+    x, y, new = np.load(f"{folder}/mixture.npz").values()
+    samples = sg.GENOT(epsilon=EPSILON, scale_cost=1.0).fit(x, y).sample(new, SAMPLES)
+    return {"seconds": since_launch(), "error": f"{error(samples):.2f}"}
 
 
-def hardware() -> dict[str, float]:
+def cortex(folder: str, saved: bool = False) -> dict[str, Any]:
+    """Label the unseen cells by a new fit, or five copies of them by the saved one."""
+    if saved:
+        fitted, new = sg.load(f"{folder}/model"), sg.read(f"{folder}/many.h5ad")
+    else:
+        atac, rna, new = (sg.read(f"{folder}/{name}.h5ad") for name in ("source", "target", "new"))
+        fitted = sg.tl.translate(atac, rna, label_key="cell_type")
+    fitted.predict(new)
+    seconds, accuracy = since_launch(), sg.metrics.label_accuracy(new.obs["genot_label"], new.obs["cell_type"])
+    fitted.save(f"{folder}/model")
+    score = fitted.foscttm(*(sg.read(f"{folder}/{name}.h5ad") for name in ("new", "truth")))
+    return {"seconds": seconds, "error": f"{score:.3f} / {accuracy:.3f}"}
+
+
+def rates() -> dict[str, float]:
     import jax
 
     square, product = jax.numpy.ones((2048, 2048)), jax.jit(lambda matrix: matrix @ matrix)
     product(square).block_until_ready()
     watch = Stopwatch()
-    for _ in range(10):
+    for _ in range(20):
         product(square).block_until_ready()
-    peak = 10 * 2 * 2048**3 / watch()
+    peak = 20 * 2 * 2048**3 / watch()
     rng, seconds = np.random.default_rng(0), []
-    x, y = TRUTH.source(1000, rng), TRUTH.target(1000, rng)
+    x, y = truth().source(1000, rng), truth().target(1000, rng)
     for steps in (20, 20, 1020):
         model = sg.GENOT(epsilon=EPSILON, scale_cost=1.0, n_steps=steps).fit(x, y)
         seconds.append(model.diagnostics["history"]["flow"]["seconds"])
@@ -59,49 +82,90 @@ def hardware() -> dict[str, float]:
     return {"peak": peak, "training": training / peak, "sampling": sampling / peak, "sample": sample}
 
 
-def main() -> None:
+def hardware() -> None:
+    machine = isolated(rates)
+    table = [["JAX's float32 matrix product", f"{machine['peak'] / 1e9:.0f} GFLOP/s"]]
+    table += [[f"share of that in {name}", f"{machine[name]:.0%}"] for name in ("training", "sampling")]
+    write_table("hardware", ["", "measured"], [*table, ["one sample", f"{1e6 * machine['sample']:.0f} µs"]])
+    stages.table(machine["peak"])
+
+
+def ours(folder: str) -> dict[str, dict[str, Any]]:
+    import anndata
+
+    from benchmarks.scorecard.assays import REPORTED, split
+
+    parts = split("cortex", REPORTED["cortex"]["equal"], 0)
+    many = anndata.concat([parts[2]] * 5, index_unique="-")
+    for name, part in zip(("source", "target", "new", "truth", "many"), (*parts, many), strict=True):
+        part.write_h5ad(Path(folder) / f"{name}.h5ad")
+    np.savez(Path(folder) / "mixture.npz", *problem())
+    # The first run of each job fills the cache of its turn.
+    jobs = {
+        "cortex, first run on a machine": (cortex, {}),
+        "cortex, with compiled code": (cortex, {}),
+        "cortex, a saved model on 10,000 cells": (cortex, {"saved": True}),
+        "mixture, first run on a machine": (mixture, {}),
+        "mixture, with compiled code": (mixture, {}),
+    }
+    runs: dict[str, list[dict[str, Any]]] = {name: [] for name in jobs}
+    for turn in range(REPEATS):
+        for name, (job, options) in jobs.items():
+            runs[name].append(isolated(job, f"{folder}/{job.__name__}{turn}", folder=folder, **options))
+    return {name: sorted(own, key=lambda run: run["seconds"])[REPEATS // 2] for name, own in runs.items()}
+
+
+def peers() -> None:
+    from benchmarks.scorecard.translation import moscot
+
+    with tempfile.TemporaryDirectory() as folder:
+        (x, y, new), found, rng = problem(), ours(folder), np.random.default_rng(0)
+    published = peer("ott", "published", x=x, y=y, epsilon=EPSILON, new=np.repeat(new, 5, axis=0))
+    total, discrete = (
+        float(published["start"] + 10_000 * published["step"]),
+        peer("moscot", "points", x=x, y=y, epsilon=EPSILON),
+    )
+    rows = discrete["plan"].astype(float)[((new[:, None] - x) ** 2).sum(axis=2).argmin(axis=1)]
+    drawn = np.stack([y[rng.choice(len(y), SAMPLES, p=row / row.sum())] for row in rows])
+    theirs = moscot("cortex", "equal", 0)["moscot"]
+    found["cortex, moscot"] = theirs | {"error": f"{theirs['foscttm']:.3f} / {theirs['accuracy']:.3f}"}
+    found["mixture, moscot"] = {"seconds": float(discrete["seconds"]), "error": f"{error(drawn):.2f}"}
+    table = [
+        [
+            name,
+            f"{own['seconds']:.1f} s",
+            f"{total / own['seconds']:.0f}×",
+            f"{found[name.partition(',')[0] + ', moscot']['seconds'] / own['seconds']:.1f}×",
+            own["error"],
+        ]
+        for name, own in sorted(found.items(), key=lambda item: item[0][0])
+    ]
+    floor = error(truth().sample(new, SAMPLES, rng))
+    table += [
+        ["mixture, the published loop", f"{total:,.0f} s", "1×", "", "not measured"],
+        ["mixture, exact sampler", "", "", "", f"{floor:.2f}"],
+    ]
+    write_table("speed", ["case", "time", "against the published loop", "against moscot", "error"], table)
+    figure({name.removeprefix("mixture, "): own for name, own in found.items() if "mixture" in name}, total, floor)
+
+
+def figure(found: dict[str, dict[str, Any]], total: float, floor: float) -> None:
     import matplotlib.pyplot as plt
 
-    (x, y, new), timed, machine = problem(), isolated(ours), isolated(hardware)
-    published = peer("ott", "published", x=x, y=y, epsilon=EPSILON, new=np.repeat(new, 5, axis=0))
-    total = float(published["start"] + 10_000 * published["step"])
-    discrete = peer("moscot", "points", x=x, y=y, epsilon=EPSILON)
-    plan, rng = discrete["plan"].astype(float), np.random.default_rng(0)
-    rows = plan[((new[:, None] - x) ** 2).sum(axis=2).argmin(axis=1)]
-    moscot = (
-        float(discrete["seconds"]),
-        error(np.stack([y[rng.choice(len(y), SAMPLES, p=row / row.sum())] for row in rows])),
-    )
-    floor = error(TRUTH.sample(new, SAMPLES, rng))
-    measured = {
-        "scgenot": timed["first"],
-        "scgenot, a second fit": timed["second"],
-        "moscot 0.5.2, nearest cell's partners": moscot,
-    }
-    table = [
-        [name, f"{seconds:.1f} s", f"{total / seconds:.0f}×", f"{score:.2f}"]
-        for name, (seconds, score) in measured.items()
-    ]
-    table += [
-        ["ott-jax 0.5.2 GENOT, 10,000 steps", f"{total:,.0f} s, extrapolated", "1×", "not measured"],
-        ["exact sampler", "", "", f"{floor:.2f}"],
-    ]
-    write_table("speed", ["method", "fit and first samples", "speed-up", "cBW²-UVP"], table)
-    own, theirs = 1e6 * machine["sample"], 1e6 * published["sample"]
-    sampler = f"{own:.0f} µs, against {theirs:,.0f} µs for the published sampler: {theirs / own:.0f}×"
-    table = [["one sample", sampler], ["JAX's float32 matrix product", f"{machine['peak'] / 1e9:.0f} GFLOP/s"]]
-    table += [[f"share of that in {name}", f"{machine[name]:.0%}"] for name in ("training", "sampling")]
-    write_table("hardware", ["", "measured"], table)
-
-    figure, ax = plt.subplots(figsize=(6.5, 3.8), layout="constrained")
-    for name, point in measured.items():
-        ax.scatter(*point, s=60, label=name, zorder=3)
-    ax.axvline(total, color="C3", label="published loop (time only, extrapolated)")
+    picture, ax = plt.subplots(figsize=(7.5, 3.4), layout="constrained")
+    for name, own in found.items():
+        label = name if name == "moscot" else f"scgenot, {name}"
+        ax.scatter(own["seconds"], float(own["error"]), s=60, label=label, zorder=3)
+    ax.axvline(total, color="C3", label="published loop (time only)")
     ax.axhline(floor, color="0.5", linestyle=":", label="exact sampler")
     ax.set(xscale="log", xlabel="seconds on two cores", ylabel="error (cBW²-UVP)", ylim=(0, None))
-    ax.legend(loc="upper center", fontsize=8)
-    figure.savefig(FIGURES / "speed.png", dpi=120)
+    picture.legend(loc="outside right upper", fontsize=8, frameon=False)
+    picture.savefig(FIGURES / "speed.png", dpi=120)
 
 
 if __name__ == "__main__":
-    main()
+    from benchmarks import scale
+
+    known = {"peers": peers, "hardware": hardware, "cells": scale.cells, "processes": scale.processes}
+    for job in sys.argv[1:] or known:
+        known[job]()

@@ -48,7 +48,7 @@ def test_imports_flow_one_way():
         ("import scgenot.cli; scgenot.cli.build_parser()", ["jax", "anndata", "numpy"]),
         (
             "import scgenot as sg; sg.tl, sg.pp, sg.metrics",
-            ["torch", "scvi", "cellrank", "scanpy", "pynndescent", "ott"],
+            ["torch", "scvi", "cellrank", "scanpy", "pynndescent", "ott", "jax", "flax", "optax"],
         ),
     ],
 )

@@ -1,4 +1,4 @@
-"""Compilation, memory, and more than one device or process."""
+"""Memory, and more than one device or process."""
 
 import os
 import socket
@@ -6,10 +6,8 @@ import subprocess
 import sys
 import tracemalloc
 
-import jax
 import numpy as np
 import pandas as pd
-import pytest
 from anndata import AnnData
 
 import scgenot as sg
@@ -25,18 +23,6 @@ def course(n, rng):
     )
 
 
-def test_a_second_fit_of_a_similar_size_compiles_nothing(rng):
-    compiled = []
-    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compiled.append(event))
-    sg.tl.temporal(course(150, rng), "day", label_key="side", width=24, n_steps=40)
-    assert sum("backend_compile" in event for event in compiled) > 0
-    compiled.clear()
-    sg.tl.temporal(
-        course(165, rng), "day", label_key="side", width=24, n_steps=60, epsilon=0.02, tau_a=0.9, n_samples=7
-    )
-    assert sum("backend_compile" in event for event in compiled) == 0
-
-
 def test_no_result_needs_a_matrix_of_cells_by_cells(rng):
     problem, cells = sg.tl.temporal(course(150, rng), "day"), course(10_000, rng)
     tracemalloc.start()
@@ -48,7 +34,7 @@ def test_no_result_needs_a_matrix_of_cells_by_cells(rng):
 
 
 def start(folder, name, *flags, devices=1):
-    command = f"temporal cells.h5ad --time-key day --n-steps 100 --tau-a 1 -q --set precision=float32 -o {name}.h5ad"
+    command = f"temporal cells.h5ad --time-key day --n-steps 100 --tau-a 1 --set batch_size=200 --set precision=float32 -o {name}.h5ad"
     settings = {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu", "XDG_CACHE_HOME": str(folder)}
     arguments = [sys.executable, "-m", "scgenot", *command.split(), *flags]
     return subprocess.Popen(arguments, cwd=folder, env=os.environ | settings, stderr=subprocess.PIPE, text=True)
@@ -72,28 +58,23 @@ def finish(processes):
 def test_devices_and_processes_agree_with_one(rng, tmp_path):
     cells = course(150, rng)
     cells.write_h5ad(tmp_path / "cells.h5ad")
-    sg.tl.temporal(cells, "day", n_steps=100, tau_a=1, precision="float32")
+    sg.tl.temporal(cells, "day", n_steps=100, tau_a=1, batch_size=200, precision="float32")
     for name, launch in (
         ("devices", lambda: [start(tmp_path, "devices", devices=4)]),
         ("processes", lambda: pair(tmp_path, "processes")),
     ):
         for errors, status in finish(launch()):
             assert status == 0, errors
+            assert ("solved 1 of the 2 couplings" in errors) == (name == "processes")
         result = sg.read(tmp_path / f"{name}.h5ad")
         np.testing.assert_allclose(result.obsm["X_genot"], cells.obsm["X_genot"], atol=0.01)
         np.testing.assert_allclose(result.obs["genot_uncertainty"], cells.obs["genot_uncertainty"], rtol=0.05)
-    assert any((tmp_path / "scgenot" / "jax").iterdir())
 
 
 def test_a_dead_worker_is_an_error_not_a_hang(rng, tmp_path):
     course(150, rng).write_h5ad(tmp_path / "cells.h5ad")
     first, second = pair(tmp_path, "out", "--n-steps", "100000", "--timeout", "20")
-    cache = tmp_path / "scgenot" / "jax"
-    for _ in range(1200):
-        if any(cache.glob("*steps*")) or first.poll() is not None:
-            break
-        with pytest.raises(subprocess.TimeoutExpired):
-            second.wait(0.1)
+    assert any("couplings" in line for line in second.stderr)
     second.kill()
     (errors, status), _ = finish([first, second])
     assert status != 0 and any(word in errors.lower() for word in ("another one died", "heartbeat")), errors

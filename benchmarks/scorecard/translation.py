@@ -86,12 +86,14 @@ def moscot(name: str, composition: str, seed: int) -> dict[str, dict[str, Any]]:
         if case.space is None
         else {"x_shared": case.source.obsm["X_shared"], "y_shared": case.target.obsm["X_shared"]}
     )
-    plan = peer("moscot", "translation", x=case.x, y=case.y, **shared)["plan"].astype(float) + 1e-30
+    found = peer("moscot", "translation", x=case.x, y=case.y, **shared)
+    plan = found["plan"].astype(float) + 1e-30
     plan /= plan.sum(axis=1, keepdims=True)
     partners = np.array([rng.choice(len(row), SAMPLES, p=row) for row in plan])
     near = neighbours(case.x_new, case.x)
     drawn = partners[near[:, np.arange(SAMPLES) % near.shape[1]], np.arange(SAMPLES)]
-    return {"moscot": case.score(regression(case.x, plan @ case.y, case.x_new), case.y[drawn])}
+    scores = case.score(regression(case.x, plan @ case.y, case.x_new), case.y[drawn])
+    return {"moscot": scores | {"seconds": float(found["seconds"])}}
 
 
 def table(name: str, scores: pd.DataFrame) -> None:

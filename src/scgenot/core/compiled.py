@@ -17,6 +17,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from threadpoolctl import ThreadpoolController
+
 from scgenot import _imports
 from scgenot._atomic import atomic
 from scgenot.core.devices import processor_flags
@@ -63,6 +65,13 @@ def in_background(work: Callable[[], object]) -> None:
             work()
 
     threading.Thread(target=attempt, name="scgenot-ahead").start()
+
+
+def spare_core() -> Any:
+    """A context that leaves a core to the compiler. BLAS would wait for its thread on that core in every product."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    blas = ThreadpoolController().select(user_api="blas")
+    return blas.limit(limits=min([max(1, cores - 1), *(library["num_threads"] for library in blas.info())]))
 
 
 @cache

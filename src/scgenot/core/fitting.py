@@ -7,12 +7,13 @@ import numpy as np
 
 from scgenot._records import record
 from scgenot.core.checkpoint import Checkpoint
+from scgenot.core.compiled import in_background
 from scgenot.core.couplings.pairs import Pairs, Rows
 from scgenot.core.devices import use_bfloat16, whole_shares
 from scgenot.core.flow import Flow, compile_prediction, evaluate, locate
 from scgenot.core.layouts import Trained, untrained
 from scgenot.core.linear import LinearFit, Scaler
-from scgenot.core.options import Precision, TrainingOptions
+from scgenot.core.options import Options, Precision, TrainingOptions
 from scgenot.core.training import Draw, History, Schedule, compile_training, train
 
 # Partners that give each cell's variance; the head averages what is left of their noise.
@@ -54,8 +55,9 @@ class Fitter:
         self.pairs, self.n_context, self.options, self.rng = pairs, n_context, options, rng
         self.paper = options.network == "paper"
         self.width = _width(options, pairs.source.condition.shape[1], pairs.mean.shape[1])
-        # Steps grow with the root of the rows: more data supports a finer fit, but each row adds less.
-        self.usual_steps = int(np.clip(round(np.sqrt(len(pairs.mean)) / 7.5), 4, 30)) * 100
+        # More rows support a finer fit, though each adds less; a narrow network reaches its best sooner.
+        room = len(pairs.mean) * min(1, self.width / _WIDTH)
+        self.usual_steps = int(np.clip(round(np.sqrt(room) / 7.5), 4, 30)) * 100
         self.n_steps = options.n_steps or self.usual_steps
         # Held-out cells share the coupling, so learning its sampling noise gains this much on them too.
         self.chance_gain = min(0.015, 50 / len(pairs.mean))
@@ -151,18 +153,22 @@ class Fitter:
         return network
 
 
-def compile_ahead(p: int, q: int, rescaled: list[int], options: TrainingOptions, precision: Precision) -> None:
-    """Compile, in the order of their use, the networks of a fit from `p` to `q` dimensions.
+def compile_ahead(p: int, q: int, rescaled: list[int], options: Options) -> None:
+    """Start to compile, in the order of their use, the networks of a fit from `p` to `q` dimensions.
 
     `rescaled` are the inputs of each rescaling network.
     """
     prefix, rng = "paper_" * (options.network == "paper"), np.random.default_rng(0)
     kinds = [("head", p)] * (not prefix) + [(f"{prefix}velocity", p)] + [(f"{prefix}rescaling", n) for n in rescaled]
-    for kind, size in kinds:
-        network, is_flow = untrained(kind, size, q, _width(options, p, q, kind), rng), kind.endswith("velocity")
-        bfloat16 = is_flow and use_bfloat16(precision)
-        compile_training(network, size, q, _flow_batch(options) if is_flow else whole_shares(_HEAD_BATCH), bfloat16)
-        compile_prediction(network, size, q, bfloat16)
+
+    def work() -> None:
+        for kind, size in kinds:
+            network, is_flow = untrained(kind, size, q, _width(options, p, q, kind), rng), kind.endswith("velocity")
+            bfloat16 = is_flow and use_bfloat16(options.precision)
+            compile_training(network, size, q, _flow_batch(options) if is_flow else whole_shares(_HEAD_BATCH), bfloat16)
+            compile_prediction(network, size, q, bfloat16)
+
+    in_background(work)
 
 
 def _width(options: TrainingOptions, p: int, q: int, kind: str = "velocity") -> int:

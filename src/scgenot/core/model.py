@@ -12,8 +12,9 @@ from scgenot._checks import Seed, as_count, as_generator, as_points, as_weights,
 from scgenot._docs import documented
 from scgenot._messages import ConvergenceError, NotFittedError, logger, warn
 from scgenot._records import record
-from scgenot.core import compiled, diagnostics
+from scgenot.core import diagnostics
 from scgenot.core.checkpoint import Checkpoint
+from scgenot.core.compiled import spare_core
 from scgenot.core.costs import Cost
 from scgenot.core.couplings.pairs import couple
 from scgenot.core.devices import use_bfloat16
@@ -376,9 +377,9 @@ def fit(subproblems: list[Subproblem], options: Options, rng: Seed, shared: Shar
     with_eta = options.tau_a < 1 or any(one.source.weights is not None for one in subproblems)
     with_xi = options.tau_b < 1 or any(one.target.weights is not None and not one.evened for one in subproblems)
     p, q = first.source.points.shape[1] + len(first.context), first.target.points.shape[1]
-    rescaled = [p] * with_eta + [q + len(first.context)] * with_xi
-    compiled.in_background(lambda: compile_ahead(p, q, rescaled, options, options.precision))
-    pairs = couple(subproblems, options, seed, checkpoint)
+    compile_ahead(p, q, [p] * with_eta + [q + len(first.context)] * with_xi, options)
+    with spare_core():
+        pairs = couple(subproblems, options, seed, checkpoint)
     if pairs.n_outliers:
         logger.info("Left %d far outliers out of the fit; they are still predicted.", pairs.n_outliers)
     shown = pairs if shared is None else shared.augment(pairs)

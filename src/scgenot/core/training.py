@@ -26,8 +26,8 @@ _CHUNK = 20
 # About 3,000 rows, on which a gain of half a percent shows.
 _HELD_OUT_BATCHES = 6
 # Looks at the held-out loss. Training ends after this many in a row without a gain, since one may be chance.
-_CHECKS = 16
-_PATIENCE = 3
+_CHECKS = 10
+_PATIENCE = 2
 
 
 @dataclass(frozen=True)

@@ -97,7 +97,7 @@ def solve(
 def _fill(kernel: np.ndarray, cost: np.ndarray, potential: np.ndarray, epsilon: float) -> np.ndarray:
     """Write exp((potential - cost) / epsilon), each row over its largest entry. Returns the logarithms of those."""
     # A few rows at a time stay in the processor's cache for all five passes.
-    step, top, shift = max(1, 2**16 // cost.shape[1]), np.empty(len(cost)), potential.astype(np.float32)
+    step, top, shift = max(1, 2**18 // cost.shape[1]), np.empty(len(cost)), potential.astype(np.float32)
     for rows in (slice(start, start + step) for start in range(0, len(cost), step)):
         part = np.subtract(shift, cost[rows], out=kernel[rows])
         top[rows] = largest = part.max(axis=1)

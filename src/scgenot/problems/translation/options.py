@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from scgenot.core.options import Options
@@ -75,15 +76,16 @@ class TranslationParams(TranslationSetup):
     target_modality: str | None
 
 
-def configure(
-    composition: Composition, given: Mapping[str, Any], *, shared: bool, estimable: bool, size: int
-) -> Config:
-    """The configuration of sides that have a `shared` space or not, and whose composition may be `estimable`.
+def usual_network(sides: list[np.ndarray]) -> dict[str, Any]:
+    """The default network for sides with these coordinates."""
+    return _SMALL_NETWORK if max(own.size for own in sides) < _MANY_VALUES else {}
 
-    `size` is the number of values in the larger side's coordinates.
-    """
-    small = _SMALL_NETWORK if size < _MANY_VALUES else {}
-    options = Options.parse(given, alpha=_ALPHA if shared else 1.0, debias=True, **small)
+
+def configure(
+    composition: Composition, given: Mapping[str, Any], sides: list[np.ndarray], *, shared: bool, estimable: bool
+) -> Config:
+    """The configuration of `sides` that have a `shared` space or not, and whose composition may be `estimable`."""
+    options = Options.parse(given, alpha=_ALPHA if shared else 1.0, debias=True, **usual_network(sides))
     if not shared and options.alpha != 1:
         raise ValueError(f"alpha={options.alpha} needs shared features. Pass genes= or shared_rep=, or use alpha=1.")
     if options.epsilon is None and options.alpha < 1 and options.scale_cost == "mean":

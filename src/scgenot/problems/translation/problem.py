@@ -117,8 +117,8 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
         alignment, state = self._data("solve"), self._state
         if isinstance(alignment.shared, NoGenesError) and given["alpha"] != 1:
             raise alignment.shared
-        shared, size = alignment.populations is not None, max(own.size for own in alignment.points)
-        config = configure(composition, given, shared=shared, estimable=bool(state.shares), size=size)
+        shared = alignment.populations is not None
+        config = configure(composition, given, alignment.points, shared=shared, estimable=bool(state.shares))
         subproblem, by_shape = alignment.subproblem(config.estimate), config.options.alpha == 1
         model = fitted_model([subproblem], config.options, rng)
         skewed = any(shares.differs.any() for shares in state.shares.values())

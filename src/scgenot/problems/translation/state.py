@@ -9,7 +9,10 @@ from anndata import AnnData
 from scgenot._labels import as_list
 from scgenot._messages import logger, warn
 from scgenot._records import record
+from scgenot.core.compiled import spare_core
+from scgenot.core.fitting import compile_ahead
 from scgenot.core.model import GENOT
+from scgenot.core.options import Options
 from scgenot.pp.choose import check_rep, read_matrix, represent
 from scgenot.pp.expression import Decoder
 from scgenot.pp.link import two_assays
@@ -20,7 +23,7 @@ from scgenot.problems.reference import Labeller, Novelty, check_sizes, optional_
 from scgenot.problems.shares import Shares, clusters
 from scgenot.problems.summaries import Summary
 from scgenot.problems.translation.alignment import Alignment, align, find_shared
-from scgenot.problems.translation.options import TranslationSetup
+from scgenot.problems.translation.options import TranslationSetup, usual_network
 from scgenot.problems.translation.supervision import Supervision
 
 
@@ -84,10 +87,10 @@ def prepare_state(source: AnnData, target: AnnData, setup: TranslationSetup) -> 
     check_sizes({"the source": len(rows), "the target": len(columns)})
     if y_empty.any():
         warn(f"{y_empty.sum():,} target cells have no counts, and are left out of the fit.")
-    alignment, decoder = (
-        align([x, y], [rows, columns], shared, known, setup),
-        Decoder.fit(matrices[1], y, reps[1]),
-    )
+    compile_ahead(x.shape[1], y.shape[1], [], Options(**usual_network([x, y])))
+    with spare_core():
+        alignment = align([x, y], [rows, columns], shared, known, setup)
+        decoder = Decoder.fit(matrices[1], y, reps[1])
     lines = {"source": f"{len(x):,} cells, {reps[0].describe()}", "target": f"{len(y):,} cells, {reps[1].describe()}"}
     lines["shared"] = alignment.describe()
     logger.info("shared: %s.", lines["shared"])

@@ -1,0 +1,129 @@
+"""Where the time of each tool goes, and how long each stage's arithmetic would take at the machine's matrix rate."""
+
+import sys
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+import scgenot as sg
+from benchmarks.common import data, isolated, since_launch, write_table
+
+#: The functions in which each stage's time is spent. A call within another counts for its own stage only.
+STAGES = {
+    "imports": ["_imports.load"],
+    "reading and preprocessing": [],
+    "shared space and masses": [
+        "problems.translation.alignment.find_shared",
+        "problems.translation.alignment.align",
+        "problems.masses.lineage_graph.LineageGraph.fit",
+        "problems.temporal.steps.build_steps",
+        "problems.perturbation.comparisons.compare",
+    ],
+    "verdict and checks": [
+        "problems.translation.verdict.cross_validate",
+        "problems.translation.verdict.judge",
+        "problems.temporal.verdict.judge",
+        "problems.perturbation.verdict.judge",
+        "core.diagnostics.settle_ode_steps",
+        "core.diagnostics.target_match",
+    ],
+    "plans": ["core.couplings.pairs.couple"],
+    "waiting for compilation": ["core.compiled.program"],
+    "training": ["core.fitting.Fitter.flow", "core.fitting.Fitter.rescaler"],
+    "prediction": [
+        "problems.translation.problem.TranslationProblem.predict",
+        "problems.temporal.problem.TemporalProblem.predict",
+        "problems.perturbation.problem.PerturbationProblem.predict",
+    ],
+}
+TOOLS: dict[str, Callable[[], object]] = {
+    "cortex": lambda: sg.tl.translate(
+        *sg.datasets.unpaired_split(*sg.datasets.cortex(), 2000)[:2], label_key="cell_type"
+    ),
+    "LARRY": lambda: sg.tl.temporal(sg.read(data("temporal/larry_pca50.h5ad")), "time"),
+    "interferon": lambda: sg.tl.perturb(sg.read(data("perturbation/kang2018_ifnb.h5ad")), "perturbation", "control"),
+}
+
+
+def _network_work(result: Any, name: str, spec: Any, *arguments: Any) -> float:
+    weights = sum(np.prod(shape) for _, shape in spec.shapes)
+    if name == "steps":
+        return 6 * weights * arguments[1][0].shape[1] * int(arguments[2])
+    return 2 * weights * len(arguments[-1]) * (2 * int(arguments[1]) if name == "sample" else 1)
+
+
+#: The floating-point operations of the products that cannot be avoided, from a call's result and arguments.
+WORK: dict[str, Callable[..., float]] = {
+    "core.compiled.run": _network_work,
+    "core.couplings.sinkhorn.solve": lambda plan, cost, *_: 4 * cost.size * plan.iterations,
+    "core.costs.sq_euclidean": lambda cost, x, *_: 2 * cost.size * x.shape[1],
+    "core.neighbors.closest": lambda _, queries, points: 2 * len(queries) * points.size,
+    "core.neighbors.nearest": lambda _, queries, points, *k: 2 * len(queries) * points.size,
+    "pp.svd.principal_axes": lambda _, values, k, *mean: 4 * values.nnz * k,
+}
+
+
+def _wrap(path: str, wrapper: Callable[..., Any]) -> None:
+    """Send every call of a function that the main thread makes through `wrapper`."""
+    *parts, name = f"scgenot.{path}".split(".")
+    kind = parts.pop() if parts[-1][0].isupper() else None
+    owner = getattr(import_module(".".join(parts)), kind) if kind else import_module(".".join(parts))
+    function = getattr(owner, name)
+
+    def wrapped(*arguments: Any, **options: Any) -> Any:
+        if threading.current_thread() is not threading.main_thread():
+            return function(*arguments, **options)
+        return wrapper(lambda: function(*arguments, **options), *arguments)
+
+    for holder in [owner, *(module for key, module in sys.modules.items() if key.startswith("scgenot."))]:
+        if holder is owner or vars(holder).get(name) is function:
+            setattr(holder, name, wrapped)
+
+
+def profile(tool: str) -> dict[str, Any]:
+    sg.tl, sg.datasets  # noqa: B018
+    seconds, work, stack = Counter(imports=since_launch()), Counter(), ["reading and preprocessing"]
+
+    def timed(stage: str) -> Callable[..., Any]:
+        def wrapper(call: Callable[[], Any], *_: Any) -> Any:
+            stack.append(stage)
+            started, result = time.perf_counter(), call()
+            seconds[stack.pop()] += (spent := time.perf_counter() - started)
+            seconds[stack[-1]] -= spent
+            return result
+
+        return wrapper
+
+    def counted(count: Callable[..., float]) -> Callable[..., Any]:
+        def wrapper(call: Callable[[], Any], *arguments: Any) -> Any:
+            result = call()
+            work[stack[-1]] += float(count(result, *arguments))
+            return result
+
+        return wrapper
+
+    for path, count in WORK.items():
+        _wrap(path, counted(count))
+    for stage, path in ((stage, path) for stage, paths in STAGES.items() for path in paths):
+        _wrap(path, timed(stage))
+    started = time.perf_counter()
+    TOOLS[tool]()
+    seconds[stack[0]] += time.perf_counter() - started
+    return {"seconds": seconds, "work": work}
+
+
+def table(rate: float) -> None:
+    found = [isolated(profile, tool=tool) for tool in TOOLS]
+    rows = [
+        [stage, *(f"{own['seconds'].get(stage, 0):.1f} ({own['work'].get(stage, 0) / rate:.2f})" for own in found)]
+        for stage in STAGES
+    ]
+    rows.append(
+        ["all", *(f"{sum(own['seconds'].values()):.1f} ({sum(own['work'].values()) / rate:.2f})" for own in found)]
+    )
+    write_table("stages", ["seconds (least)", *TOOLS], rows)
