@@ -32,7 +32,7 @@ def _examples(request, monkeypatch, tmp_path):
     if isinstance(request.node, pytest.DoctestItem):
         if request.node.name.endswith((".kernel", ".tsi")):
             pytest.importorskip("cellrank")
-        if ".public." in request.node.name and not os.environ.get("SCGENOT_DATA"):
+        if {"public", "studies"} & set(request.node.name.split(".")) and not os.environ.get("SCGENOT_DATA"):
             pytest.skip("SCGENOT_DATA does not name the folder of real data")
         monkeypatch.chdir(tmp_path)
         monkeypatch.setattr(model, "fit", functools.partial(_once, model.fit))

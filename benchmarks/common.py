@@ -24,7 +24,7 @@ PEERS = {"moscot": ["moscot==0.5.2", "ml-dtypes!=0.7.0"], "ott": ["ott-jax[neura
 def data(name: str) -> Path:
     """A file in the folder of real data."""
     if "SCGENOT_DATA" not in os.environ:
-        sys.exit("Set SCGENOT_DATA to the folder of real data; see datasets/README.md.")
+        sys.exit("Set SCGENOT_DATA to the folder of real data; see tests/README.md.")
     return Path(os.environ["SCGENOT_DATA"]) / name
 
 

@@ -34,7 +34,8 @@ def test_no_result_needs_a_matrix_of_cells_by_cells(rng):
 
 
 def start(folder, name, *flags, devices=1):
-    command = f"temporal cells.h5ad --time-key day --n-steps 100 --tau-a 1 --set batch_size=200 --set precision=float32 -o {name}.h5ad"
+    command = f"temporal cells.h5ad --time-key day --n-steps 100 --tau-a 1 -o {name}.h5ad"
+    command += " --set batch_size=200 --set precision=float32"
     settings = {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu", "XDG_CACHE_HOME": str(folder)}
     arguments = [sys.executable, "-m", "scgenot", *command.split(), *flags]
     return subprocess.Popen(arguments, cwd=folder, env=os.environ | settings, stderr=subprocess.PIPE, text=True)

@@ -18,7 +18,9 @@ _SHARED = {
     "key_added": "key_added\n    What stands for ``genot`` in the names of the slots that are written.",
     "key": "key\n    The ``key_added`` of the results.",
     "ax": "ax\n    Where to draw. By default in a new figure.",
-    "basis": "basis\n    A key of ``.obsm``, or an array of positions. By default a UMAP if there is one.",
+    "basis": """basis
+    A key of ``.obsm``, or an array of positions. By default a UMAP if there is one, and else the first two components.
+    ``"umap"`` computes one if there is none.""",
     "translation": """>>> import scgenot as sg
 >>> atac, rna, genes = sg.datasets.simulate_multiome(800, n_genes=200)
 >>> atac, rna, new_atac, new_rna = sg.datasets.unpaired_split(atac, rna, 160)

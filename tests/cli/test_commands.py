@@ -1,9 +1,10 @@
 import re
+from argparse import Namespace
 
 import pytest
 
 import scgenot as sg
-from scgenot.cli import main
+from scgenot.cli import demo, main
 
 
 @pytest.fixture
@@ -13,6 +14,14 @@ def files(multiome, tmp_path, monkeypatch):
     multiome[1].write_h5ad("rna.h5ad")
     multiome[4].to_csv("genes.bed", sep="\t", header=False, index=False)
     return tmp_path
+
+
+def test_the_demo_takes_real_data_where_it_can(data_folder, monkeypatch, capsys):
+    atac, _, _, origin = demo._cells(Namespace(n_cells=None, rng=0))
+    assert atac.n_obs == 10_309 and origin.startswith("Real") and not capsys.readouterr().out
+    monkeypatch.delenv("SCGENOT_DATA")
+    assert demo._cells(Namespace(n_cells=None, rng=0))[3].startswith("Simulated")
+    assert "could not be downloaded" in capsys.readouterr().out
 
 
 def test_demo(tmp_path, capsys):

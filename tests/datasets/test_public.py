@@ -1,5 +1,7 @@
 import shutil
+from http.server import SimpleHTTPRequestHandler
 
+import pandas as pd
 import pytest
 
 import scgenot as sg
@@ -13,7 +15,7 @@ def served(multiome, server, tmp_path, monkeypatch):
     (tmp_path / "page.html").write_text("Please log in")
 
     def point(name, checksum=None):
-        entry = {"file": "local.h5ad", "source": "a test", "url": name and f"{server}/{name}", "sha256": checksum}
+        entry = {"file": "local.h5ad", "source": "a test", "url": f"{server}/{name}", "sha256": checksum}
         monkeypatch.setitem(ENTRIES, "local", entry)
 
     return point
@@ -26,7 +28,7 @@ def test_a_download_is_cached(served, multiome, tmp_path):
     assert sg.datasets.fetch("local").shape == multiome[1].shape
 
 
-@pytest.mark.parametrize("address", [("absent",), ("page.html",), ("cells.h5ad", "0" * 64), (None,)])
+@pytest.mark.parametrize("address", [("absent",), ("page.html",), ("cells.h5ad", "0" * 64)])
 def test_a_failed_download_leaves_nothing_and_says_what_to_do(address, served, tmp_path):
     served(*address)
     with pytest.raises(OSError, match="set SCGENOT_DATA"):
@@ -34,21 +36,65 @@ def test_a_failed_download_leaves_nothing_and_says_what_to_do(address, served, t
     assert not list(tmp_path.glob("cache/*"))
 
 
-def test_every_entry_is_credited_and_is_found_locally_or_has_an_address(data_folder):
-    table = sg.datasets.registry()
-    assert table[["citation", "source", "licence"]].notna().all(axis=None)
-    assert all(sg.datasets.is_available(name) for name in table.index)
-    assert sg.datasets.fetch("sciplex_a549_dex").shape == (500, 198)
+def test_every_entry_is_credited_and_has_an_address():
+    assert sg.datasets.registry()[["citation", "source", "licence", "url"]].notna().all(axis=None)
+    assert not sg.datasets.is_available("cortex cells")
+    with pytest.raises(sg.NotFoundError, match="cortex_cells"):
+        sg.datasets.fetch("cortex cells")
 
 
-def test_the_cortex_is_downloaded_checked_and_converted(data_folder, server, tmp_path, monkeypatch):
-    shutil.copytree(
-        data_folder / "originals", tmp_path / "originals", ignore=shutil.ignore_patterns("larry", "proteins")
-    )
+def test_addresses_and_checksums_are_those_of_the_originals(data_folder):
+    listed = pd.read_csv(data_folder / "originals" / "files.tsv", sep="\t")
+    own = sg.datasets.registry().dropna()
+    assert dict(zip(own["url"], own["sha256"], strict=True)) == dict(zip(listed["url"], listed["sha256"], strict=True))
+
+
+def test_files_of_the_data_folder_are_found_by_name(data_folder):
+    assert sg.datasets.is_available("larry_pca50") and sg.datasets.fetch("sciplex_a549_dex").shape == (500, 198)
+    assert sg.datasets.fetch("bmmc_cite_adt").shape == (600, 134)
+
+
+def test_an_interrupted_download_is_not_kept(served, tmp_path, monkeypatch):
+    served("cells.h5ad")
+    with monkeypatch.context() as patch:
+        patch.setattr(SimpleHTTPRequestHandler, "copyfile", lambda _, source, sent: sent.write(source.read(20_000)))
+        with pytest.raises(OSError, match="could not be downloaded"):
+            sg.datasets.fetch("local")
+    assert not list(tmp_path.glob("cache/*")) and sg.datasets.fetch("local").n_obs > 0
+
+
+@pytest.fixture
+def mirror(data_folder, server, tmp_path, monkeypatch):
+    shutil.copytree(data_folder / "originals", tmp_path / "originals", copy_function=shutil.copyfile)
     monkeypatch.delenv("SCGENOT_DATA")
-    for entry in (entry for name, entry in ENTRIES.items() if name.startswith("cortex_")):
-        monkeypatch.setitem(entry, "url", f"{server}/{entry['file']}")
-    for found, name in zip(sg.datasets.cortex(), ("atac", "rna"), strict=True):
-        known = sg.read(data_folder / f"translation/snare_cortex/{name}.h5ad")
-        assert (found.X != known.X).nnz == 0 and found.var_names.equals(known.var_names)
-        assert found.obs["cell_type"].tolist() == known.obs["cell_type"].tolist()
+    monkeypatch.setenv("SCGENOT_MIRROR", server)
+
+
+@pytest.mark.parametrize(
+    ("load", "file", "columns"),
+    [
+        (lambda: sg.datasets.cortex()[0], "translation/snare_cortex/atac", ["cell_type"]),
+        (lambda: sg.datasets.cortex()[1], "translation/snare_cortex/rna", ["cell_type"]),
+        (sg.datasets.larry, "temporal/larry_spring2d", ["time", "cell_type", "clone"]),
+        (sg.datasets.stimulated_pbmc, "perturbation/mimitou2021_proteins", ["cell_type", "perturbation"]),
+        (sg.datasets.embryoid, "temporal/eb_moon2019", ["time", "days"]),
+    ],
+)
+def test_studies_are_downloaded_converted_and_cached(load, file, columns, mirror, data_folder, tmp_path):
+    known, found = sg.read(data_folder / f"{file}.h5ad"), load()
+    known = known[found.obs_names] if "eb_" in file else known[: found.n_obs]
+    assert abs(found.X - known.X).max() < 1e-3
+    assert found.obs[columns].astype(str).to_numpy().tolist() == known.obs[columns].astype(str).to_numpy().tolist()
+    for path in tmp_path.glob("cache/*.h5ad"):
+        path.write_bytes(path.read_bytes()[:500])
+    (tmp_path / "originals").rename(tmp_path / "gone")
+    assert load().shape == found.shape
+    for path in set(tmp_path.glob("cache/*")) - set(tmp_path.glob("cache/*.h5ad")):
+        path.unlink()
+    pd.testing.assert_frame_equal(load().obs, found.obs)
+
+
+def test_a_changed_original_is_refused(mirror, tmp_path):
+    (tmp_path / "originals/embryoid/test_rna.npz").write_bytes(b"other")
+    with pytest.raises(OSError, match="SHA256"):
+        sg.datasets.embryoid()

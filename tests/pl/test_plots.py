@@ -12,6 +12,9 @@ from matplotlib.colors import to_hex
 
 import scgenot as sg
 from scgenot.cli import main
+from scgenot.core.neighbors import nearest
+from scgenot.pl.methods import methods
+from scgenot.pl.places import drawn
 from tests.helpers import round_trip
 
 MARKUP = "<img src=x id=injected>$\\x$_<script>document.title='hacked'</script>"
@@ -55,13 +58,18 @@ def test_translation_plots_use_the_targets_colours(translation, tmp_path):
 
 def test_time_course_plots(temporal, tmp_path):
     cells = temporal.adata.copy()
+    assert sum(bar.get_height() for bar in sg.pl.sankey(cells).patches) == pytest.approx(4)
+    unasked = sg.pl.transitions(cells, 2, 3.5)
     with pytest.raises(KeyError, match="Call cell_transition first"):
-        sg.pl.sankey(cells)
+        sg.pl.sankey(AnnData(obs=cells.obs, uns=cells.uns))
     tables = [temporal.cell_transition(*times, adata=cells) for times in ((0, 2), (2, 3.5), (3.5, 5), (0, 5))]
     temporal.push(2, 5, "cell_type", "Alpha", adata=cells)
     temporal.pull(2, 5, "cell_type", "Alpha", adata=cells)
     cells = round_trip(cells, tmp_path)
     np.testing.assert_allclose(sg.pl.transitions(cells, 2, 3.5).images[0].get_array(), tables[1])
+    names = ([text.get_text() for text in texts] for texts in (unasked.get_yticklabels(), unasked.get_xticklabels()))
+    shares = pd.DataFrame(unasked.images[0].get_array(), *names)
+    assert (shares - tables[1]).loc["Intermediate"].abs().max() < 0.06
     sankey = sg.pl.sankey(cells)
     assert [label.get_text() for label in sankey.get_xticklabels()] == ["0", "2", "3.5", "5"]
     assert sum(bar.get_height() for bar in sankey.patches) == pytest.approx(4)
@@ -94,6 +102,67 @@ def test_perturbation_plots(perturbation, screen, tmp_path):
     np.testing.assert_allclose(
         sg.pl.changes(cells).collections[0].get_offsets(), result.changes["drug 1 at 10"][["observed", "predicted"]]
     )
+
+
+def test_a_stored_umap_is_used_unasked_and_one_is_computed_on_request(translation, monkeypatch):
+    source, target = translation.source, translation.target.copy()
+    kinds = target.obs["cell_type"].cat
+    target.obsm["X_umap"] = np.column_stack([kinds.codes, kinds.codes]).astype(float)
+    ax = sg.pl.translation(source, target)
+    assert ax.get_xlabel() == "UMAP 1"
+    placed = ax.collections[-1].get_offsets()[np.argsort(drawn(source.n_obs)), 0]
+    assert np.mean(placed == kinds.categories.get_indexer(source.obs["genot_label"])) > 0.85
+    calls = []
+    monkeypatch.setattr("scanpy.pp.neighbors", lambda *_, **__: calls.append(1))
+    monkeypatch.setattr("scanpy.tl.umap", lambda cells: cells.obsm.update(X_umap=cells.obsm["own"][:, 2:4]))
+    for plot in (
+        sg.pl.translation(source, translation.target, basis="umap"),
+        sg.pl.partners(translation, 0, basis="umap"),
+    ):
+        assert rows(plot.collections[0].get_offsets()) == rows(target.obsm["X_genot"][:, 2:4])
+    assert calls == [1] and "X_umap" not in translation.target.obsm
+
+
+@pytest.mark.slow
+def test_a_computed_umap_keeps_cell_types_together(multiome):
+    places = sg.pl.embedding(rna := multiome[1], "cell_type", basis="umap").collections[-1].get_offsets()
+    kinds = rna.obs["cell_type"].to_numpy()[drawn(rna.n_obs)]
+    assert np.mean(kinds[nearest(np.array(places), np.array(places), 2)[0][:, 1]] == kinds) > 0.8
+
+
+def test_one_cells_partners_in_every_problem(translation, temporal, perturbation):
+    surest = translation.source.obs["genot_confidence"].idxmax()
+    assert next(iter(legend(sg.pl.partners(translation, surest)))) == translation.source.obs["genot_label"][surest]
+    cells = temporal.adata
+    row = int(np.argmax(cells.obs["day"] == 2))
+    _, cloud, star = sg.pl.partners(temporal, row, basis="X_state").collections
+    assert rows(star.get_offsets()) == rows(cells.obsm["X_state"][[row], :2]) and len(cloud.get_offsets()) == 300
+    assert cloud.get_offsets()[:, 0].mean() > cells.obsm["X_state"][row, 0]
+    with pytest.warns(sg.ScgenotWarning), pytest.raises(ValueError, match="no descendants"):
+        sg.pl.partners(temporal, int(np.argmax(cells.obs["day"] == 5)))
+    clouds = [sg.pl.partners(perturbation, 0, perturbation=name).collections[1] for name in ("drug 1", "drug 2")]
+    assert rows(clouds[0].get_offsets()) != rows(clouds[1].get_offsets())
+
+
+@pytest.mark.parametrize("n_types", [3, 40])
+def test_legends_lie_beside_the_data(n_types, temporal, rng):
+    cells, names = temporal.adata.copy(), [f"cell type number {i}" for i in range(n_types)]
+    cells.obs["cell_type"] = pd.Categorical(rng.choice(names, cells.n_obs))
+    cells.obsm["genot_probabilities"] = rng.dirichlet(np.ones(n_types), cells.n_obs)
+    curve = {"n_macrostates": np.arange(1, 3), "found": np.ones(2), "best": np.ones(2)}
+    cells.uns["genot"] |= {"labels": names, "metrics": {"tsi": 1.0, "tsi_curve": curve}}
+    for ax in (sg.pl.embedding(cells, "cell_type"), sg.pl.sankey(cells), sg.pl.tsi(cells), sg.pl.training(cells)):
+        ax.figure.draw_without_rendering()
+        box = ax.get_legend().get_window_extent()
+        assert not box.overlaps(ax.get_window_extent()) and ax.figure.bbox.padded(2).contains(*box.max)
+
+
+def test_the_methods_paragraph_is_filled_from_the_fit(translation):
+    record = translation.source.uns["genot"]
+    print(methods(record))
+    assert all(part in methods(record) for part in ("α = 0.7", "ε = 0.021", "640 cells", "passed", "30 sampled"))
+    other = methods(record | {"params": record["params"] | {"tau_a": 0.9}, "diagnostics": {"verdict": "untrusted"}})
+    assert "unbalanced (τ = 0.9 and 1)" in other and "did not pass" in other
 
 
 def test_a_million_cells_of_thirty_long_names_stay_legible(rng):

@@ -26,9 +26,11 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"scgenot {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
-    demo = _command(commands, "demo", "demo:demo", "translate a simulated multiome, and score the result")
+    demo = _command(
+        commands, "demo", "demo:demo", "translate real mouse cortex, or else a simulation, and score the result"
+    )
     demo.add_argument("-o", "--output", "--out", default="scgenot_demo", help="folder to write to (%(default)s)")
-    demo.add_argument("--n-cells", type=int, default=4000, help="cells to simulate (%(default)s)")
+    demo.add_argument("--n-cells", type=int, help="simulate this many cells, and download nothing")
 
     translate = _command(commands, "translate", "jobs:translate", "place cells of one assay among those of another")
     translate.add_argument("source", help="the cells to translate, such as ATAC counts")

@@ -3,22 +3,35 @@
 from argparse import Namespace
 from pathlib import Path
 
+from anndata import AnnData
 from matplotlib.figure import Figure
 
 from scgenot import datasets, pl, tl
 from scgenot._atomic import atomic, check_output
 from scgenot._checks import as_count
 from scgenot.io.hdf5 import write_h5ad
+from scgenot.pp.genes import Genes
+
+
+def _cells(arguments: Namespace) -> tuple[AnnData, AnnData, Genes | None, str]:
+    """Paired cells, their genes, and what they are."""
+    if arguments.n_cells is None:
+        try:
+            atac, rna = datasets.cortex()
+            return atac, rna, datasets.fetch("mm10_genes"), "Real data, mouse cortex (Chen et al. 2019)"
+        except OSError as error:
+            print(f"The real data cannot be had, so a simulation stands in: {str(error).partition(' from ')[0]}.")
+    n_cells = 4000 if arguments.n_cells is None else as_count(arguments.n_cells, "--n-cells", least=200)
+    return *datasets.simulate_multiome(n_cells, rng=arguments.rng), "Simulated data"
 
 
 def demo(arguments: Namespace) -> None:
-    """Simulate, translate unpaired, score on cells that the fit never saw, and write them with a figure."""
-    n_cells, folder = as_count(arguments.n_cells, "--n-cells", least=200), Path(arguments.output)
-    folder.mkdir(parents=True, exist_ok=True)
+    """Translate unpaired, score on cells that the fit never saw, and write them with a figure."""
+    (folder := Path(arguments.output)).mkdir(parents=True, exist_ok=True)
     data, picture = (check_output(folder / f"demo.{kind}", overwrite=arguments.overwrite) for kind in ("h5ad", "png"))
-    atac, rna, genes = datasets.simulate_multiome(n_cells, rng=arguments.rng)
-    atac, rna, new_atac, new_rna = datasets.unpaired_split(atac, rna, n_cells // 5, rng=arguments.rng)
-    print(f"Simulated ATAC counts of {atac.n_obs:,} cells, and RNA counts of {rna.n_obs:,} other cells.", flush=True)
+    atac, rna, genes, origin = _cells(arguments)
+    atac, rna, new_atac, new_rna = datasets.unpaired_split(atac, rna, atac.n_obs // 5, rng=arguments.rng)
+    print(f"{origin}: ATAC counts of {atac.n_obs:,} cells, and RNA counts of {rna.n_obs:,} other cells.", flush=True)
     problem = tl.translate(atac, rna, genes=genes, label_key="cell_type", rng=arguments.rng)
     problem.predict(new_atac, rng=arguments.rng)
     problem.foscttm(new_atac, new_rna)

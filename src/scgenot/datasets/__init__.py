@@ -1,19 +1,23 @@
-"""Simulations with known answers, and a registry of public data."""
+"""Simulations with known answers, and public data."""
 
 from scgenot.datasets.lineages import simulate_lineages
 from scgenot.datasets.multiome import simulate_multiome, unpaired_split
-from scgenot.datasets.public import cortex, fetch, is_available, registry
+from scgenot.datasets.public import fetch, is_available, registry
 from scgenot.datasets.screen import simulate_screen
+from scgenot.datasets.studies import cortex, embryoid, larry, stimulated_pbmc
 from scgenot.datasets.time_course import simulate_time_course
 
 __all__ = [
     "cortex",
+    "embryoid",
     "fetch",
     "is_available",
+    "larry",
     "registry",
     "simulate_lineages",
     "simulate_multiome",
     "simulate_screen",
     "simulate_time_course",
+    "stimulated_pbmc",
     "unpaired_split",
 ]

@@ -1,17 +1,15 @@
-"""Public data."""
+"""The registry of public files."""
 
 from typing import Any
 
 import pandas as pd
-from anndata import AnnData
-from scipy import sparse
 
 from scgenot._registry import ENTRIES, local, locate
 from scgenot.io.data import read
 
 
 def registry() -> pd.DataFrame:
-    """The known data sets.
+    """The files that can be downloaded.
 
     Returns
     -------
@@ -32,7 +30,7 @@ def is_available(name: str) -> bool:
     Parameters
     ----------
     name
-        A row of the :func:`registry`.
+        A row of the :func:`registry`, or an ``.h5ad`` in the folder ``SCGENOT_DATA``.
 
     Returns
     -------
@@ -44,7 +42,7 @@ def is_available(name: str) -> bool:
     >>> sg.datasets.is_available("mm10_genes")
     True
     """
-    return local(name) is not None or ENTRIES[name]["url"] is not None
+    return name in ENTRIES or local(name) is not None
 
 
 def fetch(name: str, **options: Any) -> Any:
@@ -55,7 +53,7 @@ def fetch(name: str, **options: Any) -> Any:
     Parameters
     ----------
     name
-        A row of the :func:`registry`.
+        A row of the :func:`registry`, or an ``.h5ad`` in the folder ``SCGENOT_DATA``.
     **options
         Those of :func:`scgenot.read`.
 
@@ -71,30 +69,3 @@ def fetch(name: str, **options: Any) -> Any:
     """
     path = locate(name)
     return read(path, **options) if path.suffix == ".h5ad" else path
-
-
-def cortex() -> tuple[AnnData, AnnData]:
-    """The mouse cortex, in two assays of the same cells (SNARE-seq; Chen et al. 2019). A download of 6 MB.
-
-    Returns
-    -------
-    Peak counts and gene counts, with the study's labels in ``.obs["cell_type"]``. Row i of both is the same cell,
-    so split them with :func:`unpaired_split` before a fit.
-
-    Examples
-    --------
-    >>> import scgenot as sg
-    >>> [part.shape for part in sg.datasets.cortex()]
-    [(10309, 25734), (10309, 1677)]
-    """
-    cells = pd.read_csv(locate("cortex_cells"), index_col=0).rename_axis(None)
-    names = {"cluster (remapped)": "cell_type", "Ident": "cell_subtype", "Batch": "batch"}
-    obs = cells[list(names)].rename(columns=names).astype("category")
-
-    def assay(features: str) -> AnnData:
-        counts = sparse.csr_matrix(sparse.load_npz(locate(f"cortex_{features}_counts")).T, dtype="float32")
-        index = pd.Index(locate(f"cortex_{features}_names").read_text().split())
-        index = index.str.replace(r"^(chr\w+)_(\d+)_(\d+)$", r"\1:\2-\3", regex=True)
-        return AnnData(counts, obs=obs.copy(), var=pd.DataFrame(index=index))
-
-    return assay("peak"), assay("gene")

@@ -1,8 +1,9 @@
 """Plots of what is stored in an AnnData. Each takes ``ax``, returns the Axes, and writes nothing into the object."""
 
-from scgenot.pl.embeddings import ancestors, descendants, embedding, growth, samples, translation, uncertainty
+from scgenot.pl.embeddings import ancestors, descendants, embedding, growth, uncertainty
 from scgenot.pl.movement import sankey, streamlines, transitions
 from scgenot.pl.page import report
+from scgenot.pl.predicted import partners, samples, translation
 from scgenot.pl.responses import changes, dose_response, effects
 from scgenot.pl.scores import calibration, confusion, training, tsi
 from scgenot.pl.shares import composition
@@ -18,6 +19,7 @@ __all__ = [
     "effects",
     "embedding",
     "growth",
+    "partners",
     "report",
     "samples",
     "sankey",

@@ -10,11 +10,12 @@ from matplotlib.axes import Axes
 from scgenot._checks import same_rows
 from scgenot._docs import documented
 from scgenot._keys import Keys
-from scgenot._labels import label_text
+from scgenot._labels import as_labels, label_text
 from scgenot._messages import not_found
 from scgenot.core.neighbors import nearest
 from scgenot.pl import canvas
-from scgenot.pl.embeddings import drawn, embedding, positions
+from scgenot.pl.embeddings import coloured
+from scgenot.pl.places import drawn, positions
 
 # About the spacing of the lines.
 _GRID = 36
@@ -63,13 +64,9 @@ def streamlines(
     own = same_rows(
         np.asarray(own.toarray() if hasattr(own, "toarray") else own, np.float32), adata, "use_rep", "adata"
     )
-    basis = own if basis is None and not {"X_umap", "umap"} & set(adata.obsm) else basis
     color = color or params.get("label_key") or params.get("time_key") or params["perturbation_key"]
-    ax, points, rows = (
-        embedding(adata, color, basis=basis, key=key, ax=ax),
-        positions(adata, basis, key),
-        drawn(adata.n_obs)[:10_000],
-    )
+    places, rows = positions(adata, basis, key, own), drawn(adata.n_obs)[:10_000]
+    ax, points = coloured(canvas.axes(ax), places, adata, color), places.points
     moving = rows[adata.obs[Keys(key)["uncertainty"]].notna().to_numpy()[rows]]
     if len(moving) == 0:
         raise ValueError(
@@ -102,7 +99,25 @@ def streamlines(
     return canvas.write(ax, "where cells are heading", ax.get_xlabel(), ax.get_ylabel())
 
 
+def flows(adata: AnnData, key: str) -> list[tuple[pd.DataFrame, Any]]:
+    """The table of each step, if labelled cells hold their growth and their descendants' labels at the next time."""
+    params, keys, found = adata.uns.get(key, {}).get("params", {}), Keys(key), []
+    known = {params.get("time_key"), params.get("label_key")} <= set(adata.obs) and keys["probabilities"] in adata.obsm
+    if not known or {"source", "target"} & set(params):
+        return []
+    times, labels = [label_text(time) for time in params["times"]], as_labels(adata.obs[params["label_key"]])
+    mass = np.asarray(adata.obsm[keys["probabilities"]]) * adata.obs[[keys["growth"]]].to_numpy()
+    table, own = pd.DataFrame(mass, columns=list(adata.uns[key]["labels"])), as_labels(adata.obs[params["time_key"]])
+    for step in range(len(times) - 1):
+        if (rows := np.asarray(own == times[step]) & (labels.codes >= 0)).any():
+            entry = {"span": (step, step + 1), "times": times[step : step + 2], "keys": [params["label_key"]]}
+            found.append((table[rows].groupby(np.asarray(labels[rows])).sum(), entry))
+    return found
+
+
 def _tables(adata: AnnData, key: str) -> list[tuple[pd.DataFrame, Any]]:
+    if "transitions" not in adata.uns.get(key, {}) and (found := flows(adata, key)):
+        return found
     entries = sorted(
         canvas.stored(adata, key, "transitions", call="cell_transition").values(),
         key=lambda entry: tuple(entry["span"]),
@@ -120,7 +135,7 @@ def transitions(
     key: str = "genot",
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw a table of ``cell_transition`` as a heat map.
+    """Draw one step's transitions between labels, or a table of ``cell_transition``, as a heat map.
 
     Parameters
     ----------
@@ -165,6 +180,8 @@ def transitions(
 def sankey(adata: AnnData, *, threshold: float = 0.003, key: str = "genot", ax: Axes | None = None) -> Axes:
     """Draw the flow between groups across time. Bars are each group's share of a time point.
 
+    It shows the labels over all time points; or, if ``cell_transition`` has stored tables, those.
+
     Parameters
     ----------
     {results}
@@ -180,7 +197,6 @@ def sankey(adata: AnnData, *, threshold: float = 0.003, key: str = "genot", ax: 
     Examples
     --------
     {time_course}
-    >>> tables = problem.cell_transition(0, 2), problem.cell_transition(2, 4)
     >>> ax = sg.pl.sankey(adata)
     """
     chain: list[tuple[pd.DataFrame, Any]] = []

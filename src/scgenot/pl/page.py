@@ -18,7 +18,9 @@ from scgenot._docs import documented
 from scgenot._keys import Keys
 from scgenot._text import PathLike
 from scgenot._version import __version__
-from scgenot.pl import canvas, embeddings, movement, responses, scores, shares
+from scgenot.pl import canvas, embeddings, movement, predicted, responses, scores, shares
+from scgenot.pl.methods import methods
+from scgenot.pp.stored import find_obsm
 
 _TITLES = {
     "TranslationProblem": "Translation",
@@ -27,9 +29,9 @@ _TITLES = {
 }
 _SCORES = {
     "foscttm": "FOSCTTM (0 is perfect, chance is 0.5)",
-    "ct_error": "CT error",
+    "ct_error": "CT error (descendants in a cell type that is not allowed; 0 is best)",
     "ct_error_independent": "CT error of random descendants",
-    "tsi": "TSI (1 is best)",
+    "tsi": "TSI (how soon CellRank finds the known terminal states; 1 is best)",
 }
 _LIBRARIES = ("jax", "flax", "optax", "ott-jax", "anndata", "numpy")
 _PAGE = """<!doctype html><html lang="en"><head><meta charset="utf-8">
@@ -42,7 +44,8 @@ body { font: 15px/1.5 system-ui, sans-serif; max-width: 68rem; margin: 2rem auto
 .verdict { padding: .6rem 1rem; border-left: 6px solid #2a8; background: #eefaf5 }
 .doubt { border-color: #d70; background: #fff5e8 }
 .figures { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(28rem, 100%), 1fr)); gap: 1.5rem }
-figure { margin: 0 } img { max-width: 100% } figcaption { color: #555; font-size: 90% }
+li, p { overflow-wrap: anywhere }
+figure { margin: 0 } img { max-width: 100% } figcaption, .note { color: #555; font-size: 90% }
 table { border-collapse: collapse; display: block; overflow-x: auto }
 th, td { text-align: left; padding: .15rem .8rem .15rem 0; border-bottom: 1px solid #e4e4e4 }
 """
@@ -100,6 +103,7 @@ def report(
             or "<p>None yet. They need cells that the fit never saw: see <code>evaluate</code> or <code>"
             "ct_error</code>.</p>"
         ),
+        f"<h2>Methods</h2><p class='note'>A draft to adapt for a paper.</p><p>{escape(methods(record))}</p>",
         f"<h2>Settings</h2><details><summary>Options</summary>{_pairs(params)}</details>",
         "<details><summary>Diagnostics</summary>"
         f"{_pairs({k: v for k, v in found.items() if np.isscalar(v)})}</details>",
@@ -118,12 +122,10 @@ def _figures(
     own: dict[str, Any] = {"key": key}
     translated, label_key = params["problem"] == "TranslationProblem", params.get("label_key")
     if keys["uncertainty"] in adata.obs:
-        place: dict[str, Any] = own | {
-            "basis": keys.coordinates if translated else None if {"X_umap", "umap"} & set(adata.obsm) else basis
-        }
+        place: dict[str, Any] = own | {"basis": None if find_obsm(adata, "X_umap") else basis}
         if target is not None:
             yield (
-                partial(embeddings.translation, adata, target, **own),
+                partial(predicted.translation, adata, target, basis=basis, **own),
                 "Each translated cell at its expected place among the target's.",
             )
         elif keys["label"] in adata.obs:
@@ -132,7 +134,9 @@ def _figures(
                 "Each cell's likeliest label. Grey cells have no prediction.",
             )
         yield (
-            partial(embeddings.uncertainty, adata, **place),
+            partial(embeddings.uncertainty, adata, **place)
+            if target is None
+            else partial(predicted.translation, adata, target, color=keys["uncertainty"], basis=basis, **own),
             "How widely a cell's partners scatter: 0 is certain, and 1 as wide as the whole target.",
         )
         if adata.obs[keys["growth"]].std() > 0:
@@ -156,7 +160,7 @@ def _figures(
                 )
     if "composition" in record:
         yield partial(shares.composition, adata, **own), "Each population's share of both samples, with an interval."
-    if "transitions" in record:
+    if "transitions" in record or movement.flows(adata, key):
         yield partial(movement.sankey, adata, **own), "How groups pass into each other over time."
     if "tsi_curve" in metrics:
         yield partial(scores.tsi, adata, **own), "Known terminal states among CellRank's macrostates."

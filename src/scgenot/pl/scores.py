@@ -103,7 +103,7 @@ def tsi(adata: AnnData, *, key: str = "genot", ax: Axes | None = None) -> Axes:
     ax.plot(curve["n_macrostates"], curve["best"], color="0.6", linestyle=":", label="the best possible")
     ax.plot(curve["n_macrostates"], curve["found"], marker="o", label="found")
     ax.set(yticks=range(int(max(curve["best"])) + 1), xticks=curve["n_macrostates"][::2])
-    ax.legend(frameon=False, loc="lower right")
+    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return canvas.write(ax, f"TSI {adata.uns[key]['metrics']['tsi']:.2f}", "macrostates", "terminal states")
 
 

@@ -483,9 +483,10 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
     def _figure_options(self, shown: AnnData, key: str) -> dict[str, Any]:
         if self.target is None:
             return {}
-        return {
-            "target": AnnData(obs=self.target.obs, obsm={Keys(key).coordinates: self.transform_target(self.target)})
-        }
+        obsm = {name: self.target.obsm[name] for name in ("X_umap", "umap") if name in self.target.obsm}
+        obsm[Keys(key).coordinates] = self.transform_target(self.target)
+        colours = {name: value for name, value in self.target.uns.items() if str(name).endswith("_colors")}
+        return {"target": AnnData(obs=self.target.obs, obsm=obsm, uns=colours)}
 
     def _source_cells(self, adata: AnnData | PathLike | None) -> AnnData:
         return modality(self._cells(adata), self._params.source_modality)

@@ -1,0 +1,51 @@
+"""A paragraph for a paper's methods, from what a fit recorded."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from scgenot._version import __version__
+
+_AIMS = {
+    "TranslationProblem": "to place the cells of one assay among those of another",
+    "TemporalProblem": "to predict each cell's descendants at the next time point",
+    "PerturbationProblem": "to predict each control cell's state after treatment",
+}
+# Sentences for the lines of the summary.
+_FACTS = {
+    "source": "The source was {}.",
+    "target": "The target was {}.",
+    "shared": "The two assays shared {}.",
+    "cells": "The data were {}.",
+    "times": "The time points, with their numbers of cells, were {}.",
+}
+_VERDICTS = {
+    "trusted": "The fit passed scgenot's checks.",
+    "unchecked": "None of scgenot's checks failed, but they left a question open.",
+    "untrusted": "The fit did not pass scgenot's checks.",
+}
+
+
+def methods(record: Mapping[str, Any]) -> str:
+    """The paragraph for the results in ``.uns["genot"]``."""
+    params, found = record["params"], record["diagnostics"]
+    lines = {topic: text for topic, _, text in (str(line).partition(": ") for line in record.get("summary", []))}
+    alpha, taus, estimated = (
+        params["alpha"],
+        (params["tau_a"], params["tau_b"]),
+        params.get("composition") == "estimate",
+    )
+    kind = "" if alpha == 0 else "Gromov-Wasserstein " if alpha == 1 else f"fused Gromov-Wasserstein (α = {alpha:g}) "
+    balance = "balanced" if min(taus) == 1 else f"unbalanced (τ = {taus[0]:g} and {taus[1]:g})"
+    sentences = [
+        f"We used scgenot {__version__}, which implements GENOT (Klein et al., NeurIPS 2024),",
+        f"{_AIMS[params['problem']]}.",
+        *(text.format(lines[topic]) for topic, text in _FACTS.items() if topic in lines),
+        "Changes in the shares of populations were estimated, and cells weighted by them." * estimated,
+        f"Cells were matched by {balance} entropic {kind}optimal transport, with the "
+        f"{params['cost'].replace('sq_euclidean', 'squared Euclidean')} cost and ε = {params['epsilon']:.2g}.",
+        f"A conditional flow was trained on the matches for up to {params['n_steps']:,} steps.",
+        f"Each cell's results summarise {params['n_samples']} sampled partners." if "n_samples" in params else "",
+        f"The evidence for growth was: {found['growth_source']}." if "growth_source" in found else "",
+        _VERDICTS.get(found.get("verdict"), ""),
+    ]
+    return " ".join(filter(None, sentences))
