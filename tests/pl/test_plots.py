@@ -40,6 +40,9 @@ def test_translation_plots_use_the_targets_colours(translation, tmp_path):
     assert sg.pl.translation(source, target, ax=own) is own
     assert rows(own.collections[-1].get_offsets()) == rows(source.obsm["X_genot"][:, :2])
     assert legend(own)["Neuron A"] == "#000001"
+    fewer = source[source.obs["genot_label"] != source.obs["genot_label"].cat.categories[0]]
+    plain = legend(sg.pl.embedding(translation.target, "cell_type"))
+    assert legend(sg.pl.embedding(fewer, "genot_label")).items() < plain.items()
     target.obsm["umap"] = np.arange(2.0 * target.n_obs).reshape(-1, 2)
     cloud = (
         sg.pl.samples(translation.sample(source[:1], n_samples=9), target, basis="X_umap").collections[-1].get_offsets()

@@ -278,3 +278,9 @@ def test_objects_on_disk_take_results(form, time_course, tmp_path):
     sg.tl.temporal(cells, "day", label_key="cell_type", cost="sq_euclidean")
     np.testing.assert_allclose(cells.obsm["X_genot"], expected.obsm["X_genot"], atol=1e-3)
     assert cells.obs["genot_label"].equals(expected.obs["genot_label"])
+
+
+def test_a_transformed_cytometry_panel_stays_as_it_is(rng):
+    names = ["CD20", "CD4", "CD33", *(f"pStat{number}" for number in range(12))]
+    cells = AnnData(rng.normal(2, np.linspace(0.5, 2, 15), (300, 15)).astype("float32"), var=pd.DataFrame(index=names))
+    np.testing.assert_array_equal(sg.pp.fit_representation(cells).transform(cells), cells.X)

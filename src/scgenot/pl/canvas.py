@@ -56,22 +56,16 @@ def write(ax: Axes, title: str = "", x: str = "", y: str = "") -> Axes:
 def palette(column: str, names: Iterable[str], *owners: AnnData) -> dict[str, Any]:
     """A colour for each name: the user's own from ``.uns``, for this column or for the labels that it predicts."""
     chosen: dict[str, Any] = {}
+    known: list[str] = []
     for adata in owners:
-        params = adata.uns.get(column.removesuffix("_label"), {}) if column.endswith("_label") else {}
-        for key in (params.get("params", {}).get("label_key"), column):
-            if key in adata.obs and hasattr(adata.obs[key], "cat"):
-                chosen = (
-                    dict(
-                        zip(
-                            map(label_text, adata.obs[key].cat.categories),
-                            adata.uns.get(f"{key}_colors", []),
-                            strict=False,
-                        )
-                    )
-                    | chosen
-                )
-    # Defaults follow the order of all known labels, so that two plots of one data set agree.
-    known = [name for adata in owners if column in adata.obs for name in as_labels(adata.obs[column]).categories]
+        record = adata.uns.get(column.removesuffix("_label"), {}) if column.endswith("_label") else {}
+        # Defaults follow the order of all known labels, so that two plots of one data set agree.
+        known += list(record.get("labels", []))
+        for key in (key for key in (record.get("params", {}).get("label_key"), column) if key in adata.obs):
+            known += list(as_labels(adata.obs[key]).categories)
+            if hasattr(adata.obs[key], "cat"):
+                labels = map(label_text, adata.obs[key].cat.categories)
+                chosen = dict(zip(labels, adata.uns.get(f"{key}_colors", []), strict=False)) | chosen
     order = list(dict.fromkeys([*known, *names]))
     maps = ("tab10",) if len(order) <= 10 else ("tab20", "tab20b", "tab20c")
     colours = [

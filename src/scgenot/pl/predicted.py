@@ -173,6 +173,7 @@ def partners(
     if not translated:
         start = places.points[[row]] if target is cells else among(problem.transform(cells[[row]]), own, places.points)
         ax.scatter(start[:, 0], start[:, 1], s=200, marker="*", color="k", edgecolors="w")
-        colours["the cell itself "] = "k"
     canvas.legend(ax, colours)
-    return bare(ax, f"possible partners of {canvas.short(cells.obs_names[row])}", places.name)
+    return bare(
+        ax, f"possible partners of {canvas.short(cells.obs_names[row])}{' (★)' * (not translated)}", places.name
+    )

@@ -122,6 +122,7 @@ def changes(
     table, ax = tables[storable_name(condition)], canvas.axes(ax, 5)
     ax.axline((0, 0), slope=1, color="0.7", linestyle=":")
     ax.scatter(table["observed"], table["predicted"], s=10, linewidths=0, alpha=0.7, rasterized=True)
+    ax.margins(x=0.12)
     named: list[float] = []
     gap = 0.06 * np.ptp(table["predicted"])
     for gene, row in table.iloc[np.argsort(-table["observed"].abs().to_numpy())].iloc[: 3 * n_named].iterrows():

@@ -37,9 +37,8 @@ def detect(matrix: Matrix) -> Modality:
         return "peaks"
     if all(DIMENSION.fullmatch(name) for name in names):
         return "embedding"
-    antibodies = len(matrix.var) <= _LARGEST_PANEL and sum(bool(_ANTIBODY.search(name)) for name in names) >= 0.4 * len(
-        names
-    )
+    marked = sum(bool(_ANTIBODY.search(name)) for name in names) / len(names)
+    antibodies = len(matrix.var) <= _LARGEST_PANEL and marked >= 0.4
     panel = declared == "proteins" or (declared is None and antibodies)
     if matrix.kind == "counts" or declared == "genes" or len(matrix.var) > _MOST_MEASUREMENTS:
         return "proteins" if panel else "genes"
@@ -48,7 +47,8 @@ def detect(matrix: Matrix) -> Modality:
     one_unit = len(spreads) == 0 or spreads[-1 - len(spreads) // 20] < _ONE_UNIT * spreads[len(spreads) // 20]
     if len(matrix.var) > _FEW_FEATURES:
         return "measurements" if not one_unit and zeros < 0.1 else "proteins" if panel else "genes"
-    logged = np.abs(values).max() <= LARGEST_LOG and (panel or zeros > 0.05 or matrix.asked)
+    # A cytometry panel may be mostly signalling proteins, so a few surface markers tell it.
+    logged = np.abs(values).max() <= LARGEST_LOG and (panel or marked > 0.1 or zeros > 0.05 or matrix.asked)
     if one_unit and (logged or unnamed or len(matrix.var) <= 3):
         return "proteins" if panel else "embedding"
     return "measurements"

@@ -28,7 +28,13 @@ def judge(checks: Checks, members: list[np.ndarray], timeline: Timeline, matchin
         share = np.interp(timeline.values[time], timeline.values[[time - 1, time + 1]], (0, 1))
         partners = after[draw_columns(quick_plan(before, after), 1, np.random.default_rng(0))[:, 0]]
         guesses = (before + np.float32(share) * (partners - before), before, after)
-        ours, *copies = (energy_distance(guess, real) / (np.sqrt(real.var(axis=0).sum()) or 1.0) for guess in guesses)
+        spread = np.sqrt(real.var(axis=0).sum()) or 1.0
+        ours, *copies = (energy_distance(guess, real) / spread for guess in guesses)
+        if max(copies) > _MISS_FACTOR * max(energy_distance(before, after) / spread, 0) + _MISS_SLACK:
+            checks.gaps.append(
+                f"times {labels[time - 1]} and {labels[time + 1]} are more alike than time {labels[time]} is to one of "
+                "them, so the order is wrong or cells turn back"
+            )
         if checks.note("left_out_miss", ours / (_MISS_FACTOR * max(min(copies), 0) + _MISS_SLACK), max) > 1:
             checks.faults.append(
                 f"time {labels[time]} does not lie between its neighbours, one of which is a better guess at it than "
