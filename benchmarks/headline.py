@@ -1,7 +1,6 @@
 """The README's figure: unseen ATAC cells of the mouse cortex, placed among the RNA cells."""
 
 import matplotlib.pyplot as plt
-from sklearn.manifold import TSNE
 
 import scgenot as sg
 from benchmarks.common import FIGURES, quiet
@@ -12,13 +11,9 @@ if __name__ == "__main__":
     atac, rna, new_atac, _ = split()
     problem = sg.tl.translate(atac, rna, label_key="cell_type")
     problem.predict(new_atac)
-    rna.obsm["X_tsne"] = TSNE(random_state=0).fit_transform(rna.obsm["X_genot"])
-    problem.transfer("X_tsne", new_atac)
     figure, axes = plt.subplots(1, 2, figsize=(12, 4.6), layout="constrained")
-    sg.pl.translation(new_atac, rna, color="cell_type", basis="X_tsne", ax=axes[0]).set_title(
-        "ATAC cells among RNA cells, by true type"
-    )
-    sg.pl.translation(new_atac, rna, color="genot_confidence", basis="X_tsne", ax=axes[1]).set_title(
-        "confidence of the predicted label"
-    )
+    sg.pl.translation(new_atac, rna, color="cell_type", basis="umap", ax=axes[0])
+    sg.pl.partners(problem, (new_atac.obs["genot_confidence"] - 0.5).abs().idxmin(), new_atac, basis="umap", ax=axes[1])
+    axes[0].set_title("unseen ATAC cells among RNA cells, by true type")
+    axes[1].set_title("what one ambiguous cell could be")
     figure.savefig(FIGURES / "cortex.png", dpi=100)

@@ -72,6 +72,12 @@ def test_sound_fits_are_trusted(temporal, perturbation):
     assert temporal.diagnostics["verdict"] == perturbation.diagnostics["verdict"] == "trusted"
 
 
+def test_a_course_that_turns_back_is_not_trusted(rng):
+    places = np.repeat([2.5, 0, 3], 300)[:, None] * [1, 0] + rng.normal(size=(900, 2))
+    cells = AnnData(places.astype("float32"), pd.DataFrame({"day": np.repeat([0, 1, 2], 300)}, map(str, range(900))))
+    assert "cells turn back" in sg.TemporalProblem(cells).prepare("day")._data("").verdict.text
+
+
 def test_times_in_the_wrong_order_are_missed_when_left_out(time_course):
     time_course.obs["day"] = time_course.obs["day"].map({0: 0, 2: 5, 3.5: 3.5, 5: 2})
     assert "time 2 does not lie between" in sg.TemporalProblem(time_course).prepare("day")._data("").verdict.text
