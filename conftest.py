@@ -1,4 +1,4 @@
-"""A cache of its own for every run; and for the examples in docstrings a folder, and one fit for all that are alike."""
+"""Its own cache and cores for every worker; and for docstrings' examples a folder, and one fit for all alike."""
 
 import functools
 import os
@@ -6,11 +6,18 @@ import os
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
+import threadpoolctl
 
 from scgenot.core import checkpoint, model
 
 matplotlib.use("Agg")
 _FITS = {}
+
+if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+    # Every library starts a thread for each core, so workers that share their cores mostly wait for each other.
+    cores, workers = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+    os.sched_setaffinity(0, cores[int(worker.removeprefix("gw")) :: workers] or cores)
+    threadpoolctl.threadpool_limits(len(os.sched_getaffinity(0)))
 
 
 def _once(fit, subproblems, options, rng, shared=None):

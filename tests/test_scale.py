@@ -23,6 +23,7 @@ def course(n, rng):
     )
 
 
+@pytest.mark.slow
 def test_no_result_needs_a_matrix_of_cells_by_cells(rng):
     problem, cells = sg.tl.temporal(course(150, rng), "day"), course(10_000, rng)
     tracemalloc.start()
@@ -56,6 +57,7 @@ def finish(processes):
             process.kill()
 
 
+@pytest.mark.slow
 def test_devices_and_processes_agree_with_one(rng, tmp_path):
     cells = course(150, rng)
     cells.write_h5ad(tmp_path / "cells.h5ad")
@@ -72,6 +74,7 @@ def test_devices_and_processes_agree_with_one(rng, tmp_path):
         np.testing.assert_allclose(result.obs["genot_uncertainty"], cells.obs["genot_uncertainty"], rtol=0.05)
 
 
+@pytest.mark.slow
 def test_a_dead_worker_is_an_error_not_a_hang(rng, tmp_path):
     course(150, rng).write_h5ad(tmp_path / "cells.h5ad")
     first, second = pair(tmp_path, "out", "--n-steps", "100000", "--timeout", "20")

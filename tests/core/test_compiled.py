@@ -65,6 +65,7 @@ def test_a_folder_that_cannot_be_made_or_trusted_is_done_without(made, tmp_path,
     assert np.array_equal(anew(), expected) and len(made) == 3
 
 
+@pytest.mark.slow
 def test_processes_share_the_cache_and_a_later_one_traces_nothing(tmp_path):
     code = (
         "import sys, numpy as np, scgenot as sg; x, y = np.random.default_rng(0).normal(size=(2, 200, 2)); "

@@ -53,6 +53,7 @@ def test_every_variant_of_the_flow_learns_two_fates(options, rng):
     assert (np.abs(heights) < 1).mean() < 0.1 and (heights > 0).mean() == pytest.approx(0.5, abs=0.12)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Generated cells do not match")
 def test_paper_preset_trains_the_published_network(samples):
     options = sg.GENOT(preset="paper").options

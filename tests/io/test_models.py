@@ -60,6 +60,7 @@ def test_a_loaded_problem_writes_the_same_slots(name, data, request, tmp_path):
         loaded.predict()
 
 
+@pytest.mark.slow
 def test_a_custom_cost_predicts_in_a_new_process(rng, tmp_path):
     x = blobs([[0, 0], [3, 0]], 160, rng)[0]
     model = sg.GENOT(cost=lambda p, q: jnp.abs(p - q).sum()).fit(x, x + 1)

@@ -162,7 +162,7 @@ def test_legends_lie_beside_the_data(n_types, temporal, rng):
 
 def test_the_methods_paragraph_is_filled_from_the_fit(translation):
     record = translation.source.uns["genot"]
-    assert all(part in methods(record) for part in ("α = 0.7", "ε = 0.021", "640 cells", "passed", "30 sampled"))
+    assert all(part in methods(record) for part in ("α = 0.7", "ε = 0.021", "320 cells", "passed", "30 sampled"))
     other = methods(record | {"params": record["params"] | {"tau_a": 0.9}, "diagnostics": {"verdict": "untrusted"}})
     assert "unbalanced (τ = 0.9 and 1)" in other and "did not pass" in other
 

@@ -56,8 +56,7 @@ def test_every_form_predicts_alike(case, tmp_path):
         assert other.obs["genot_label"].tolist() == expected.obs["genot_label"].tolist(), form
 
 
-@pytest.mark.parametrize("form", FORMS)
-def test_every_form_prepares_alike(form, multiome, time_course, screen, tmp_path):
+def test_every_form_prepares_alike(multiome, time_course, screen, tmp_path_factory):
     def prepared(cells, target, course, drugs):
         link = sg.TranslationProblem(cells, target).prepare(genes=multiome[4], n_comps=4)
         time = sg.TemporalProblem(course).prepare("day", n_comps=4, label_key="cell_type")
@@ -65,10 +64,11 @@ def test_every_form_prepares_alike(form, multiome, time_course, screen, tmp_path
         return *link._data("").populations.common.place(), time.transform(course), effects.to_numpy()
 
     originals = (*multiome[:2], time_course[:300], screen[:600])
-    folders = [tmp_path / str(index) for index in range(4)]
-    changed = [in_form(cells, form, folder.mkdir() or folder) for cells, folder in zip(originals, folders, strict=True)]
-    for ours, expected in zip(prepared(*changed), prepared(*originals), strict=True):
-        np.testing.assert_allclose(ours, expected, atol=1e-3)
+    plain = prepared(*originals)
+    for form in FORMS:
+        changed = [in_form(cells, form, tmp_path_factory.mktemp("form")) for cells in originals]
+        for ours, expected in zip(prepared(*changed), plain, strict=True):
+            np.testing.assert_allclose(ours, expected, atol=1e-3, err_msg=form)
 
 
 def test_missing_features_and_other_normalisations_are_noticed(case):

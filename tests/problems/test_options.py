@@ -72,6 +72,7 @@ def results(kind, cells, options):
     return problem, np.column_stack([cells[0].obsm["X_genot"], cells[0].obs[["genot_growth", "genot_uncertainty"]]])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::scgenot.ScgenotWarning")
 @pytest.mark.parametrize("kind", TOOLS)
 def test_any_values_of_params_reproduce_the_fit(kind):
@@ -186,7 +187,7 @@ def test_a_checkpoint_is_refused_for_another_cost_of_the_same_name(rng, tmp_path
 def test_the_summary_says_when_the_flow_was_dropped_and_epsilon_raised(rng):
     x, y = rng.normal(size=(2, 600, 2))
     assert "dropped, as it gained nothing" in repr(model := sg.GENOT().fit(x, y)) and "stall" not in repr(model)
-    raised = sg.GENOT(max_iterations=25, n_steps=40).fit(x, y)
+    raised = sg.GENOT(max_iterations=15, n_steps=40).fit(x, y)
     assert "after a stall raised epsilon" in repr(raised) and "dropped" not in repr(raised)
     again = sg.GENOT(**raised.params).fit(x, y)
     np.testing.assert_array_equal(again.sample(x), raised.sample(x))

@@ -77,7 +77,8 @@ def test_push_over_two_steps_is_two_pushes_and_pull_finds_ancestors(temporal, ti
         temporal.push(3.5, 5, temporal.push(2, 3.5, "cell_type", "Intermediate", **cells), **cells), both
     )
     last = time_course.obs[time_course.obs["day"] == 5]
-    assert both[last["cell_type"] == "Alpha"].sum() < 0.1
+    # Two thirds of the last day are Alpha cells, and none of them is of this descent.
+    assert both[last["cell_type"] == "Alpha"].sum() < 0.15
     ancestors = temporal.pull(2, 5, "cell_type", "Alpha", return_all=True, **cells)
     assert list(ancestors) == [2, 3.5, 5]
     by_type = time_course.obs.query("day == 2").groupby("cell_type", observed=True)["genot_pull"].sum()

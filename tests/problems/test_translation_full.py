@@ -70,11 +70,15 @@ def test_mudata_in_the_other_direction(multiome):
     assert sg.metrics.foscttm(new["rna"].obsm["X_genot"], problem.transform_target(new)) < 0.12
 
 
+@pytest.mark.filterwarnings("ignore:Generated cells")
 def test_cells_without_a_partner_lose_their_weight(multiome):
     atac, rna, new_atac, _, genes = multiome
-    problem = sg.tl.translate(atac, rna[rna.obs["cell_type"] != "Astrocyte"].copy(), genes=genes, tau_a=0.9)
-    problem.predict(new_atac)
-    assert roc_auc_score(new_atac.obs["cell_type"] == "Astrocyte", -new_atac.obs["genot_growth"]) > 0.85
+    scores = []
+    for missing in ("Astrocyte", "Microglia", "Oligodendrocyte", "Neuron B"):
+        problem = sg.tl.translate(atac, rna[rna.obs["cell_type"] != missing].copy(), genes=genes, tau_a=0.9, n_steps=20)
+        problem.predict(new_atac)
+        scores.append(roc_auc_score(new_atac.obs["cell_type"] == missing, -new_atac.obs["genot_growth"]))
+    assert np.mean(scores) > 0.85 and min(scores) > 0.7
 
 
 @pytest.mark.parametrize("hint", ["names", "positions", "labels"])

@@ -9,7 +9,7 @@ import pandas as pd
 from scgenot._messages import examples, logger
 from scgenot.pp.matrix import Matrix
 from scgenot.pp.peaks import find_column, parse_peaks, peak_coordinates
-from scgenot.pp.values import LARGEST_LOG
+from scgenot.pp.values import LARGEST_LOG, logged_counts
 
 DIMENSION = re.compile(r"(x_)?(pca?|topic|lsi|umap|tsne|dc|dim|factor|latent|component|spring)[_ .-]?\d+", re.I)
 _ANTIBODY = re.compile(r"^(adt[_-])?(hu\.|ms\.)?(CD\d+|Ig[A-Z]|HLA)|totalseq|^(adt|prot)[_-]|[_-](adt|prot)$", re.I)
@@ -40,7 +40,8 @@ def detect(matrix: Matrix) -> Modality:
     marked = sum(bool(_ANTIBODY.search(name)) for name in names) / len(names)
     antibodies = len(matrix.var) <= _LARGEST_PANEL and marked >= 0.4
     panel = declared == "proteins" or (declared is None and antibodies)
-    if matrix.kind == "counts" or declared == "genes" or len(matrix.var) > _MOST_MEASUREMENTS:
+    counted = matrix.kind == "counts" or declared == "genes" or len(matrix.var) > _MOST_MEASUREMENTS
+    if counted or logged_counts(matrix.glimpse):
         return "proteins" if panel else "genes"
     values, unnamed = matrix.glimpse.toarray(), bool(names.str.isdigit().all())
     spreads, zeros = np.sort(values.std(axis=0)[values.std(axis=0) > 0]), (values == 0).mean()

@@ -26,12 +26,19 @@ def kind_of(values: sparse.csr_array) -> Kind:
         return "scaled"
     if np.array_equal(values.data, values.data.round()):
         return "counts"
-    small = values.data.max() <= LARGEST_LOG
-    if small and any(_in_steps((values * np.float32(np.log(base))).expm1()) for base in (np.e, 2, 10)):
+    if logged_counts(values):
         return "log"
     if _in_steps(values):
         return "linear"
-    return "counts" if _like_counts(values) else "log" if small else "linear"
+    return "counts" if _like_counts(values) else "log" if values.data.max() <= LARGEST_LOG else "linear"
+
+
+def logged_counts(values: sparse.csr_array) -> bool:
+    """Whether whole counts still show beneath a logarithm and each cell's size factor."""
+    values = values[np.diff(values.indptr) > 0]
+    if not values.nnz or values.data.min() < 0 or values.data.max() > LARGEST_LOG:
+        return False
+    return any(_in_steps((values * np.float32(np.log(base))).expm1()) for base in (np.e, 2, 10))
 
 
 def in_least_units(values: sparse.csr_array) -> sparse.csr_array:

@@ -13,8 +13,8 @@ from scgenot.core.options import PlanOptions
 from scgenot.core.subproblem import Subproblem
 from scgenot.core.subsample import Batch
 
-# In default epsilons: a pair of different labels is then e¹⁰⁰ times less likely, which forbids it wherever mass allows.
-_LABEL_PENALTY = 100
+# In default epsilons, which makes four typical costs: known labels then outweigh distances that contradict them.
+_LABEL_PENALTY = 400
 
 
 @dataclass(frozen=True)
