@@ -8,6 +8,7 @@ import tracemalloc
 
 import numpy as np
 import pandas as pd
+import pytest
 from anndata import AnnData
 
 import scgenot as sg
