@@ -1,4 +1,4 @@
-"""Translation of the mouse cortex: its time, other shared spaces, and the verdict. Accuracy is in the scorecard."""
+"""Translation of the mouse cortex: other options and shared spaces, and the verdict."""
 
 import sys
 import warnings
@@ -7,34 +7,29 @@ from typing import Any
 import numpy as np
 
 import scgenot as sg
-from benchmarks.common import Stopwatch, data, isolated, quiet, write_table
+from benchmarks.common import data, quiet, write_table
 
 
 def split() -> tuple[Any, ...]:
     return sg.datasets.unpaired_split(*sg.datasets.cortex(), 2000)
 
 
-def ours(form: str = "", **options: Any) -> dict[str, Any]:
+def ours(form: str = "", **options: Any) -> list[str]:
     atac, rna, new_atac, new_rna = split()
     if form:
         genes = sg.pp.read_genes(sg.datasets.fetch("mm10_genes")).drop_duplicates("name").set_index("name")
         rna.var["interval"] = genes["chrom"] + ":" + genes["start"].astype(str) + "-" + genes["end"].astype(str)
-    watch = Stopwatch()
     problem = sg.tl.translate(atac, rna, label_key="cell_type", **options)
     problem.predict(new_atac)
-    seconds, accuracy = watch(), sg.metrics.label_accuracy(new_atac.obs["genot_label"], new_atac.obs["cell_type"])
-    return {"seconds": seconds, "foscttm": problem.foscttm(new_atac, new_rna), "accuracy": accuracy}
+    accuracy = sg.metrics.label_accuracy(new_atac.obs["genot_label"], new_atac.obs["cell_type"])
+    return [f"{problem.foscttm(new_atac, new_rna):.3f}", f"{accuracy:.3f}"]
 
 
 def cortex() -> None:
     calls = {"`translate(atac, rna)`": {}, 'the same, with `.var["interval"]`': {"form": "interval"}}
     calls |= {'`composition="same"`': {"composition": "same"}}
-    rows = []
-    for name, options in (calls | {f'`shared_rep="{name}"`': {"shared_rep": name} for name in ("pca", "lsi")}).items():
-        found = isolated(ours, **options)
-        scores = f"{found['foscttm']:.3f}", f"{found['accuracy']:.3f}"
-        rows.append([name, *scores, f"{found['seconds']:.0f} s", f"{found['gib']:.1f} GiB"])
-    write_table("cortex", ["call", "FOSCTTM", "label accuracy", "time", "peak memory"], rows)
+    calls |= {f'`shared_rep="{name}"`': {"shared_rep": name} for name in ("pca", "lsi")}
+    write_table("cortex", ["call", "FOSCTTM", "label accuracy"], [[name, *ours(**own)] for name, own in calls.items()])
 
 
 def verdicts() -> None:
