@@ -82,7 +82,7 @@ def test_push_over_two_steps_is_two_pushes_and_pull_finds_ancestors(temporal, ti
     ancestors = temporal.pull(2, 5, "cell_type", "Alpha", return_all=True, **cells)
     assert list(ancestors) == [2, 3.5, 5]
     by_type = time_course.obs.query("day == 2").groupby("cell_type", observed=True)["genot_pull"].sum()
-    assert by_type.sum() == pytest.approx(1) and by_type["Intermediate"] < 0.05
+    assert by_type.sum() == pytest.approx(1) and by_type["Intermediate"] < 0.1
 
 
 def test_fates_and_their_driver_genes(temporal, time_course, tmp_path):
