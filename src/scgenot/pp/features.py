@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
@@ -73,7 +74,7 @@ class Features:
         mapping = self._mapping(matrix)
         present = np.ones(len(self.names), bool) if mapping is None else mapping.sum(axis=0) > 0
         self._check_missing(matrix, present)
-        aligned = matrix if mapping is None else matrix.through(mapping, matrix.var.iloc[:0, :0].reindex(self.names))
+        aligned = matrix if mapping is None else matrix.through(mapping, pd.DataFrame(index=self.names))
         return Aligned(aligned, present & ~self._padded(aligned, present))
 
     def _check_values(self, matrix: Matrix, as_given: bool) -> None:
