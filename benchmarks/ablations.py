@@ -45,14 +45,14 @@ def rare_population(off: bool) -> float:
 
 def stall(off: bool) -> float:
     x, y = np.random.default_rng(0).normal(size=(2, 600, 2))
-    return sg.GENOT(max_iterations=25, epsilon=0.01 if off else None).fit(x, y).diagnostics["marginal_error"]
+    return sg.GENOT(max_iterations=15, epsilon=0.01 if off else None).fit(x, y).diagnostics["marginal_error"]
 
 
 CASES: dict[str, Callable[[bool], float]] = {
     "debiasing | cortex without astrocytes in the target, `tau_a=0.7`: AUROC of their low growth": missing_type,
     "ranked starts | cell lines with nothing shared: FOSCTTM": shapes_alone,
     "stratified batches | a moving population of 0.2%, in batches of 1,024: its samples that follow": rare_population,
-    "retries | Gaussians with `max_iterations=25`: misplaced mass": stall,
+    "retries | Gaussians with `max_iterations=15`: misplaced mass": stall,
 }
 
 if __name__ == "__main__":
