@@ -4,6 +4,7 @@ import logging
 import re
 import socket
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -105,7 +106,9 @@ def processes() -> None:
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     runs = {"one process": outcome(launch(screen)), "one process, another seed": outcome(launch(screen, seed=1))}
     both = [launch(screen, address=address, number=number) for number in (0, 1)]
-    runs |= {f"process {number} of two": outcome(process) for number, process in enumerate(both)}
+    # Each waits for the other before it ends, so both pipes are read at once.
+    with ThreadPoolExecutor(2) as readers:
+        runs |= {f"process {number} of two": own for number, own in enumerate(readers.map(outcome, both))}
     rows = []
     for name, own in runs.items():
         pairs = zip(np.array(own["samples"]), np.array(runs["one process"]["samples"]), strict=True)
