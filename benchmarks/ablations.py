@@ -13,6 +13,7 @@ from benchmarks.common import quiet, write_table
 from benchmarks.scorecard.assays import REPORTED, TUNED, split
 from benchmarks.scorecard.record import SEEDS, TUNING_SEEDS
 from scgenot.core import subsample
+from scgenot.core.couplings import pairs
 
 
 def missing_type(off: bool) -> float:
@@ -44,15 +45,19 @@ def rare_population(off: bool) -> float:
 
 
 def stall(off: bool) -> float:
-    x, y = np.random.default_rng(0).normal(size=(2, 600, 2))
-    return sg.GENOT(max_iterations=15, epsilon=0.01 if off else None).fit(x, y).diagnostics["marginal_error"]
+    errors = []
+    for seed in SEEDS:
+        x, y = np.random.default_rng(seed).lognormal(sigma=2, size=(2, 600, 5))
+        with mock.patch.object(pairs, "_MOST_RETRIES", 0 if off else pairs._MOST_RETRIES):
+            errors.append(sg.GENOT(max_iterations=30).fit(x, y, rng=seed).diagnostics["marginal_error"])
+    return 100 * np.mean(errors)
 
 
 CASES: dict[str, Callable[[bool], float]] = {
     "debiasing | cortex without astrocytes in the target, `tau_a=0.7`: AUROC of their low growth": missing_type,
     "ranked starts | cell lines with nothing shared: FOSCTTM": shapes_alone,
     "stratified batches | a moving population of 0.2%, in batches of 1,024: its samples that follow": rare_population,
-    "retries | Gaussians with `max_iterations=15`: misplaced mass": stall,
+    "retries | log-normal points with `max_iterations=30`: percent of the mass misplaced": stall,
 }
 
 if __name__ == "__main__":

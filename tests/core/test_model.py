@@ -164,6 +164,22 @@ def test_a_stall_is_retried_with_more_blur_unless_epsilon_was_given(samples):
         sg.GENOT(epsilon=1e-4, max_iterations=1).fit(samples[0][:220], samples[1])
 
 
+def test_retries_that_all_stall_leave_the_plan_with_the_least_error():
+    x, y = np.random.default_rng(0).normal(size=(2, 600, 2))
+    x[:300, 0] += 100
+    y[:200, 0] += 100
+
+    def fit(**options):
+        with pytest.warns(sg.ScgenotWarning) as caught:
+            model = sg.GENOT(max_iterations=10, n_steps=40, **options).fit(x, y)
+        assert any("did not converge" in str(warning.message) for warning in caught)
+        return model.diagnostics
+
+    found = fit()
+    assert found["retries"] == 0
+    assert found["marginal_error"] < 0.7 * fit(epsilon=8 * found["epsilon"])["marginal_error"]
+
+
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [

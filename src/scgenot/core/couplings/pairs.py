@@ -124,16 +124,21 @@ def couple(given: list[Subproblem], options: PlanOptions, seed: int, checkpoint:
     first = latest(0, options.epsilon)
     work = [(index, turn) for index, count in enumerate(_turns(given, options)) for turn in range(count)]
 
-    def solve(index: int, turn: int) -> list[np.ndarray]:
-        own = latest(index, epsilon) if index or retries else first
+    def solve(index: int, turn: int, retries: int) -> list[np.ndarray]:
+        own = latest(index, first.objective.epsilon * 2**retries) if index or retries else first
         return _solve(own, index, turn, is_held_out, np.random.default_rng([seed, index, 1, turn])).arrays()
 
+    attempts = []
     for retries in range(1 if options.epsilon else 1 + _MOST_RETRIES):
-        epsilon = first.objective.epsilon * 2**retries
-        jobs = {f"coupling-{index}-{turn}-{retries}": partial(solve, index, turn) for index, turn in work}
+        jobs = {f"coupling-{index}-{turn}-{retries}": partial(solve, index, turn, retries) for index, turn in work}
         couplings = [Coupling.of(arrays) for arrays in _share_out(jobs, checkpoint)]
-        if (worst := max((one.stats for one in couplings), key=lambda stats: stats.error)).error <= TOLERANCE:
+        worst = max((one.stats for one in couplings), key=lambda stats: stats.error)
+        attempts.append((worst, retries, couplings))
+        if worst.error <= TOLERANCE:
             break
+    # More blur does not always help, so where none converges the last need not be the best.
+    worst, retries, couplings = min(attempts, key=lambda attempt: np.nan_to_num(attempt[0].error, nan=np.inf))
+    epsilon = first.objective.epsilon * 2**retries
     plans.require_usable(worst.error, given[int(worst.subproblem)].name, epsilon, options)
     source, target = Rows.join([one.source for one in couplings]), Rows.join([one.target for one in couplings])
     starts = np.cumsum([0] + [len(one.target.mass) for one in couplings], dtype=np.int32)
