@@ -2,6 +2,10 @@ import os
 import subprocess
 import sys
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from importlib import import_module
 
 import jax
 import numpy as np
@@ -38,6 +42,16 @@ def test_what_is_compiled_ahead_serves_this_fit_and_similar_ones(made, rng, monk
     sg.GENOT(n_steps=60, tau_a=0.8, epsilon=0.02).fit(x[:150], y).sample(x[:9], 7)
     assert ahead == [len(made)] * 2 and len(made) >= 5
     assert dict(jax.config.values) == settings
+
+
+def test_threads_share_one_program_for_several_devices(made, monkeypatch):
+    monkeypatch.setattr(jax, "device_count", lambda: 2)
+    monkeypatch.setattr(compiled, "import_module", lambda name: time.sleep(0.2) or import_module(name))
+    monkeypatch.setattr(compiled, "_traced", cache(compiled._traced.__wrapped__))
+    spec, _ = untrained("head", 2, 2, 8, np.random.default_rng(0)).split()
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(compiled.program, ["steps"] * 2, [spec] * 2)
+    assert first is second
 
 
 def test_a_damaged_file_is_compiled_again(made, tmp_path):

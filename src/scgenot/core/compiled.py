@@ -45,7 +45,9 @@ def program(name: str, spec: Spec, *arguments: Any) -> Any:
     import jax
 
     if jax.device_count() > 1:
-        return _traced(name, spec)
+        # Two threads would each make one. Processes that then run different copies of a program wait for ever.
+        with _LOCKS.setdefault(name, threading.Lock()):
+            return _traced(name, spec)
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arguments)
     key = repr((name, spec, shapes, [jax.config.values[setting] for setting in _SETTINGS]))
     with _LOCKS.setdefault(key, threading.Lock()):
