@@ -110,7 +110,7 @@ def _read_binary(path: Path, backed: bool) -> Any:
     if "mod" in keys:
         import mudata
 
-        return mudata.read_zarr(path) if is_zarr else mudata.read_h5mu(path)
+        return mudata.read_zarr(path) if is_zarr else _read_h5mu(path)
     if "obs" in keys:
         if backed and (is_zarr or has_layers):
             # anndata's own backed mode would read every layer.
@@ -123,6 +123,21 @@ def _read_binary(path: Path, backed: bool) -> Any:
     import scanpy
 
     return _distinct(scanpy.read_10x_h5(path, gex_only=False))
+
+
+def _read_h5mu(path: Path) -> Any:
+    """Early files do not mark their modalities as AnnData, and mudata 0.4 fails on those."""
+    import mudata
+
+    with h5py.File(path, "r") as file:
+        if not all("encoding-type" in group.attrs for group in file["mod"].values()):
+            parts = {name: anndata.io.read_elem(file[name]) for name in file}
+            modalities = {
+                name: anndata.AnnData(**part) if isinstance(part, dict) else part
+                for name, part in parts.pop("mod").items()
+            }
+            return mudata.MuData(modalities, **parts)
+    return mudata.read_h5mu(path)
 
 
 def _named(adata: anndata.AnnData) -> anndata.AnnData:
