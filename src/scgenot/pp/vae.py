@@ -154,8 +154,8 @@ def export(model: Any) -> tuple[list[Layer], list[Layer]]:
     )
     try:
         module = model.module
-        latent = module.z_encoder.mean_encoder
-        encoder = [*_layers(module.z_encoder.encoder, module.n_input), _fold([latent], latent.in_features)]
+        latent, n_genes = module.z_encoder.mean_encoder, model.summary_stats.n_vars
+        encoder = [*_layers(module.z_encoder.encoder, n_genes), _fold([latent], latent.in_features)]
         last = module.decoder.px_scale_decoder[0]
         decoder = [*_layers(module.decoder.px_decoder, latent.out_features), _fold([last], last.in_features)]
         rows = np.arange(min(64, model.adata.n_obs))
