@@ -117,6 +117,7 @@ def test_a_stored_umap_is_used_unasked_and_one_is_computed_on_request(translatio
     assert np.mean(placed == kinds.categories.get_indexer(source.obs["genot_label"])) > 0.85
     calls = []
     monkeypatch.setattr("scanpy.pp.neighbors", lambda *_, **__: calls.append(1))
+    monkeypatch.setattr("scgenot.pl.places._UMAPS", {})
     monkeypatch.setattr("scanpy.tl.umap", lambda cells: cells.obsm.update(X_umap=cells.obsm["own"][:, 2:4]))
     for plot in (
         sg.pl.translation(source, translation.target, basis="umap"),
