@@ -122,14 +122,15 @@ def couple(given: list[Subproblem], options: PlanOptions, seed: int, checkpoint:
     # Costs may be large, so only the latest is kept, unless every training step needs one.
     latest, kept = lru_cache(1)(set_up), cache(set_up)
     first = latest(0, options.epsilon)
+    epsilons = [first.objective.epsilon * 2**retries for retries in range(1 if options.epsilon else 1 + _MOST_RETRIES)]
     work = [(index, turn) for index, count in enumerate(_turns(given, options)) for turn in range(count)]
 
     def solve(index: int, turn: int, retries: int) -> list[np.ndarray]:
-        own = latest(index, first.objective.epsilon * 2**retries) if index or retries else first
+        own = latest(index, epsilons[retries]) if index or retries else first
         return _solve(own, index, turn, is_held_out, np.random.default_rng([seed, index, 1, turn])).arrays()
 
     attempts = []
-    for retries in range(1 if options.epsilon else 1 + _MOST_RETRIES):
+    for retries in range(len(epsilons)):
         jobs = {f"coupling-{index}-{turn}-{retries}": partial(solve, index, turn, retries) for index, turn in work}
         couplings = [Coupling.of(arrays) for arrays in _share_out(jobs, checkpoint)]
         worst = max((one.stats for one in couplings), key=lambda stats: stats.error)
@@ -138,7 +139,7 @@ def couple(given: list[Subproblem], options: PlanOptions, seed: int, checkpoint:
             break
     # More blur does not always help, so where none converges the last need not be the best.
     worst, retries, couplings = min(attempts, key=lambda attempt: np.nan_to_num(attempt[0].error, nan=np.inf))
-    epsilon = first.objective.epsilon * 2**retries
+    epsilon = epsilons[retries]
     plans.require_usable(worst.error, given[int(worst.subproblem)].name, epsilon, options)
     source, target = Rows.join([one.source for one in couplings]), Rows.join([one.target for one in couplings])
     starts = np.cumsum([0] + [len(one.target.mass) for one in couplings], dtype=np.int32)
