@@ -18,7 +18,12 @@ import numpy as np
 ROOT = Path(__file__).parent.parent
 FIGURES = ROOT / "docs" / "figures"
 # Like us, they are spared the release of ml-dtypes that is slow to import.
-PEERS = {"moscot": ["moscot==0.5.2", "ml-dtypes!=0.7.0"], "ott": ["ott-jax[neural]==0.5.2", "ml-dtypes!=0.7.0"]}
+PEERS = {
+    "moscot": ["moscot==0.5.2", "ml-dtypes!=0.7.0"],
+    "ott": ["ott-jax[neural]==0.5.2", "ml-dtypes!=0.7.0"],
+    # This pertpy imports filelock without asking for it, and uses what newer statsmodels and scikit-learn changed.
+    "pertpy": ["pertpy==1.0.3", "pydeseq2==0.5.4", "filelock", "statsmodels<0.15", "scikit-learn<1.8"],
+}
 
 
 def data(name: str) -> Path:

@@ -27,8 +27,9 @@ STAGES = {
     "verdict and checks": [
         "problems.translation.verdict.cross_validate",
         "problems.translation.verdict.judge",
-        "problems.temporal.verdict.judge",
-        "problems.perturbation.verdict.judge",
+        "problems.temporal.verdict.check_snapshots",
+        "problems.perturbation.verdict.check_samples",
+        "problems.perturbation.verdict.check_types",
         "core.diagnostics.settle_ode_steps",
         "core.diagnostics.target_match",
     ],

@@ -11,7 +11,7 @@ import scgenot as sg
 
 SOURCE = Path(sg.__file__).parent
 # A layer may import only from those before it. Modules that start with an underscore come first.
-LAYERS = ["core", "pp", "metrics", "io", "datasets", "pl", "problems", "tl", "distributed", "cli"]
+LAYERS = ["stats", "core", "pp", "metrics", "checks", "io", "datasets", "pl", "problems", "tl", "distributed", "cli"]
 FILES = [path for path in sorted(SOURCE.rglob("*.py")) if path.parent != SOURCE or not path.name.startswith("__")]
 
 

@@ -31,6 +31,11 @@ _SHARED = {
     "screen": """>>> import scgenot as sg
 >>> adata = sg.datasets.simulate_screen(900, n_drugs=2, doses=(1, 10), n_genes=60)
 >>> problem = sg.tl.perturb(adata, "drug", "DMSO", dose_key="dose", label_key="cell_type")""",
+    "replicated_screen": """>>> import scgenot as sg
+>>> adata = sg.datasets.simulate_screen(900, n_drugs=1, doses=(10,), n_genes=60, n_donors=4)
+>>> problem = sg.tl.perturb(adata, "drug", "DMSO", replicate_key="donor", label_key="cell_type")""",
+    "replicate": """replicate
+    Only this replicate, against its own controls if it has some. Its cells then are the unit.""",
     "arrays": """>>> import numpy as np, scgenot as sg
 >>> x, y = np.random.default_rng(0).normal(size=(2, 300, 2))""",
     "treatment": """perturbation

@@ -166,8 +166,7 @@ def test_uncertainty_is_a_share_of_its_own_target(kind, rng):
     points = rng.normal(size=(900, 2)) * spreads[samples] + 3 * samples[:, None]
     cells = AnnData(points.astype("float32"), obs=pd.DataFrame({"sample": samples}).rename(index=str))
     problem = TOOLS[kind][1](cells).prepare("sample", *[0] * (kind == "perturbation"))
-    with pytest.warns(sg.ScgenotWarning) if problem._data("").verdict.warnings else pytest.MonkeyPatch.context():
-        problem.solve(composition="same")
+    problem.solve(composition="same")
     treatment = {"perturbation": 1} if kind == "perturbation" else {}
     problem.predict(first := cells[:300].copy(), **treatment)
     drawn = problem.sample(first, n_samples=30, **treatment)

@@ -10,6 +10,11 @@ import scgenot as sg
 TOKEN = {"n_steps": 20, "cost": "sq_euclidean"}
 
 
+def of_the_samples(problem):
+    """The verdict that the samples alone would give, which needs no fit."""
+    return problem._data("").evidence.conclude("This")
+
+
 def two_samples(first, second):
     obs = pd.DataFrame({"day": np.repeat([0, 1], [len(first), len(second)])}).rename(index=str)
     var = pd.DataFrame(index=[f"Gene{i}" for i in range(first.shape[1])])
@@ -51,7 +56,7 @@ def test_unrelated_samples_and_batches_are_not_trusted(kind, fault, words, rng):
         if kind == "temporal"
         else sg.PerturbationProblem(cells).prepare("day", 0)
     )
-    verdict = problem._data("").verdict
+    verdict = of_the_samples(problem)
     if (kind, fault) == ("perturbation", "missing"):
         # The fit leaves these features out, and then rightly finds no effect to doubt.
         assert verdict.word == "unchecked" and "no effect was detected" in verdict.text
@@ -80,22 +85,24 @@ def test_sound_fits_are_trusted(temporal, perturbation):
 def test_a_course_that_turns_back_is_not_trusted(rng):
     places = np.repeat([2.5, 0, 3], 300)[:, None] * [1, 0] + rng.normal(size=(900, 2))
     cells = AnnData(places.astype("float32"), pd.DataFrame({"day": np.repeat([0, 1, 2], 300)}, map(str, range(900))))
-    assert "cells turn back" in sg.TemporalProblem(cells).prepare("day")._data("").verdict.text
+    assert "cells turn back" in of_the_samples(sg.TemporalProblem(cells).prepare("day")).text
 
 
 def test_times_in_the_wrong_order_are_missed_when_left_out(time_course):
     time_course.obs["day"] = time_course.obs["day"].map({0: 0, 2: 5, 3.5: 3.5, 5: 2})
-    assert "time 2 does not lie between" in sg.TemporalProblem(time_course).prepare("day")._data("").verdict.text
+    assert "time 2 does not lie between" in of_the_samples(sg.TemporalProblem(time_course).prepare("day")).text
 
 
 def test_a_match_that_changes_between_halves_is_not_trusted(rng):
     # Each sample varies along axes of its own, so only chance decides which end goes to which.
     first, second = (rng.normal(size=(300, 12)) * np.roll(np.repeat([1, 0.02], 6), shift) for shift in (0, 6))
-    assert "halves of the cells" in sg.TemporalProblem(two_samples(first, second)).prepare("day")._data("").verdict.text
+    assert "halves of the cells" in of_the_samples(sg.TemporalProblem(two_samples(first, second)).prepare("day")).text
 
 
 @pytest.mark.parametrize("name", ["kang2018_ifnb", "bodenmiller2012_cytof"])
 def test_a_strong_real_effect_is_trusted(name, data_folder):
     cells = sg.read(data_folder / f"perturbation/{name}.h5ad")
     cells = cells[:: 1 + cells.n_obs // 8000].copy()
-    assert sg.PerturbationProblem(cells).prepare("perturbation", "control")._data("").verdict.word == "trusted"
+    key = "donor" if "donor" in cells.obs else None
+    problem = sg.PerturbationProblem(cells).prepare("perturbation", "control", replicate_key=key)
+    assert of_the_samples(problem).word == "trusted"

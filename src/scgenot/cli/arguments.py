@@ -65,6 +65,7 @@ def build_parser() -> argparse.ArgumentParser:
     perturb.add_argument("--control", required=True, help="the name of the control in that column")
     perturb.add_argument("--descriptors", metavar="TABLE", help="perturbations by their properties")
     _options(perturb, dose_key="the column of doses", group_key="the column of donors, lines or plates")
+    _options(perturb, replicate_key="the column of replicates, which are the unit of every test")
     _options(perturb, label_key="the column of labels to predict", use_rep=_REP)
     _options(perturb, perturbation="the one to predict (the strongest)", dose="its dose (the highest)")
     _options(perturb, composition=_COMPOSITION)

@@ -1,6 +1,6 @@
 """What every fit checks about itself, and the warnings that follow."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict, field, replace
 from typing import Any
 
 import numpy as np
@@ -64,10 +64,12 @@ class Diagnostics:
     orientation_gap: float | None = None
     orientation_ambiguous: bool | None = None
     quadratic_cost: float | None = None
+    #: Whether each check that ran has passed.
+    passed: dict[str, bool] = field(default_factory=dict)
 
     def plain(self) -> dict[str, Any]:
         """The fields that apply, as plain data."""
-        return {name: value for name, value in asdict(self).items() if value is not None}
+        return {name: value for name, value in asdict(self).items() if value is not None and name != "passed"}
 
 
 def diagnose(
@@ -117,47 +119,55 @@ def diagnose(
     )
 
 
-def doubts(found: Diagnostics, stats: list[PlanStats], names: list[str], options: PlanOptions) -> list[str]:
-    """What is doubtful about a fit, in words. `names` are those of its subproblems."""
+def doubts(found: Diagnostics, stats: list[PlanStats], names: list[str], options: PlanOptions) -> dict[str, list[str]]:
+    """For each check that applies to a fit, what it doubts, in words. `names` are those of the subproblems."""
 
     def where(hit: list[PlanStats]) -> str:
         named = dict.fromkeys(names[int(one.subproblem)] for one in hit if names[int(one.subproblem)])
         return f" ({examples(named, 3)})" if named else ""
 
-    texts = []
-    if stalled := [one for one in stats if one.error > TOLERANCE]:
-        texts.append(
+    texts: dict[str, list[str]] = {"convergence": [], "informative plan": []}
+    stalled = [one for one in stats if one.error > TOLERANCE]
+    if stalled:
+        texts["convergence"].append(
             f"Sinkhorn did not converge{where(stalled)}: {found.marginal_error:.1%} of the mass is misplaced. "
             "Raise epsilon or max_iterations."
         )
-    if (
-        len(blind := [one for one in stats if one.explained < 0.01 and one.partners > one.n_target / 2])
-        >= len(stats) / 2
-    ):
-        texts.append(
+    blind = [one for one in stats if one.explained < 0.01 and one.partners > one.n_target / 2]
+    if len(blind) >= len(stats) / 2:
+        texts["informative plan"].append(
             f"The plan is nearly independent{where(blind)}: every cell gets almost the same prediction. "
             f"Lower epsilon (now {found.epsilon:.2g}), or leave it at its default."
         )
     for side, tau in (("source", "tau_a"), ("target", "tau_b")):
+        given = getattr(options, tau)
+        if given == 1:
+            continue
         shares = [(getattr(one, f"{side}_share"), getattr(one, f"n_{side}"), one) for one in stats]
-        if (few := sorted(row for row in shares if row[0] < LEAST_SHARE)) and (given := getattr(options, tau)) < 1:
-            texts.append(
+        few = sorted(row for row in shares if row[0] < LEAST_SHARE)
+        texts.setdefault("spread of mass", [])
+        if few:
+            texts["spread of mass"].append(
                 f"The mass sits on few cells{where([row[2] for row in few])}: the effective number of {side} cells is "
                 f"{few[0][0] * few[0][1]:.0f} of {few[0][1]:.0f}. Raise {tau} (now {given:g}) towards 1."
             )
-    if tied := [one for one in stats if one.orientation_gap < _AMBIGUOUS_GAP]:
-        texts.append(
+    if found.n_starts is not None and found.n_starts > 1:
+        texts["orientation"] = []
+    tied = [one for one in stats if one.orientation_gap < _AMBIGUOUS_GAP]
+    if tied:
+        texts["orientation"] = [
             f"The orientation is ambiguous{where(tied)}: another way to lay the two sides over each other costs only "
             f"{found.orientation_gap:.1%} more, so populations may be swapped or mirrored. "
             "Features that both sides share would settle it."
-        )
+        ]
+    texts |= {"sampler": [], "generated cells": []}
     if found.ode_error > 2 * _ODE_TOLERANCE:
-        texts.append(
+        texts["sampler"].append(
             f"ode_steps={found.ode_steps} is too few: twice as many move samples by {found.ode_error:.0%} of their "
             "spread. Raise it."
         )
     if not found.target_matched:
-        texts.append(
+        texts["generated cells"].append(
             f"Generated cells do not match the target: their energy distance is {found.target_mismatch:.2f} of the "
             "cells' spread. Raise n_steps, or give fewer dimensions."
         )

@@ -389,7 +389,12 @@ def fit(subproblems: list[Subproblem], options: Options, rng: Seed, shared: Shar
     xi = fitter.rescaler(pairs.target, "target_weight") if with_xi else None
     match = diagnostics.target_match(flow, xi, pairs, subproblems, generator)
     found = diagnostics.diagnose(pairs, flow, ode_error, match, fitter.histories, time.perf_counter() - started)
-    found = replace(found, warnings=diagnostics.doubts(found, pairs.stats, [one.name for one in subproblems], options))
+    doubts = diagnostics.doubts(found, pairs.stats, [one.name for one in subproblems], options)
+    found = replace(
+        found,
+        warnings=[text for texts in doubts.values() for text in texts],
+        passed={name: not texts for name, texts in doubts.items()},
+    )
     for doubt in found.warnings:
         warn(doubt)
     chosen = replace(

@@ -23,6 +23,7 @@ def simulate_screen(
     n_drugs: int = 6,
     doses: Sequence[float] = (0.1, 1, 10),
     n_genes: int = 200,
+    n_donors: int = 1,
     untreated_layer: bool = False,
     design: int = 0,
     rng: Seed = 0,
@@ -40,6 +41,8 @@ def simulate_screen(
         Every drug is given at every dose.
     n_genes
         The number of genes.
+    n_donors
+        With several, ``.obs["donor"]`` names each cell's. Donors differ in their baseline, and are in every arm.
     untreated_layer
         Add ``.layers["untreated"]``, the counts of each cell had it not been treated.
     design, rng
@@ -77,6 +80,10 @@ def simulate_screen(
     shares = np.array(list(_TYPES.values())) * np.column_stack([np.ones((n_cells, 2)), survival[condition]])
     kinds = (generator.random((n_cells, 1)) * shares.sum(axis=1, keepdims=True) > shares.cumsum(axis=1)).sum(axis=1)
     untreated = np.pad(centres[kinds], [(0, 0), (0, _PATHWAYS)]) + 0.5 * generator.normal(size=(n_cells, len(programs)))
+    donors = np.zeros(n_cells, int)
+    if as_count(n_donors, "n_donors") > 1:
+        donors = generator.integers(n_donors, size=n_cells)
+        untreated += 0.2 * plan.normal(size=(n_donors, len(programs)))[donors]
     treated = untreated + np.pad(shifts[condition] * sensitivity[kinds], [(0, 0), (_IDENTITY, 0)])
 
     def measure(state: np.ndarray) -> sparse.csr_matrix:
@@ -90,6 +97,8 @@ def simulate_screen(
         "dose": np.append(dose, np.nan)[condition],
         "cell_type": pd.Categorical.from_codes(kinds, list(_TYPES)),
     }
+    if n_donors > 1:
+        obs["donor"] = pd.Categorical.from_codes(donors, [f"donor {i + 1}" for i in range(n_donors)])
     truth = {"drug": np.array(names, object)[drug], "dose": dose, "shift": np.linalg.norm(shifts[:-1], axis=1)}
     return AnnData(
         measure(treated),

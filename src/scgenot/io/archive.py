@@ -4,6 +4,7 @@ import dataclasses
 import json
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import h5py
@@ -15,11 +16,11 @@ from scgenot._version import __version__
 from scgenot.core.model import GENOT
 from scgenot.io.hdf5 import atomic_hdf5
 
-#: From the name of a record of an earlier format and its fields to today's fields.
-Upgrade = Callable[[str, dict[str, Any]], dict[str, Any]]
+#: From an earlier format's version, the name of a record and its fields, to today's fields.
+Upgrade = Callable[[int, str, dict[str, Any]], dict[str, Any]]
 
 FORMAT = "scgenot model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _PLAIN_NAME = re.compile(r"[A-Za-z][\w.]*", re.ASCII)
 
 
@@ -66,7 +67,7 @@ def is_model(path: PathLike) -> bool:
 
 
 def read(path: PathLike, upgrade: Upgrade | None = None) -> dict[str, Any]:
-    """Read what :func:`write` wrote, or say why the file is of no use. `upgrade` is for format version 1."""
+    """Read what :func:`write` wrote, or say why the file is of no use. `upgrade` is for earlier format versions."""
     found = existing(path)
     foreign = f"{found.name} is not a scgenot model. Give a file from problem.save; open data with sg.read."
     if found.is_dir() or not h5py.is_hdf5(found):
@@ -83,7 +84,7 @@ def read(path: PathLike, upgrade: Upgrade | None = None) -> dict[str, Any]:
                 )
             else:
                 manifest = json.loads(_array(file, "manifest").tobytes())
-                return dict(_decode(manifest, file, upgrade if version == 1 else None))
+                return dict(_decode(manifest, file, None if upgrade is None else partial(upgrade, int(version))))
     except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
             f"{found.name} is truncated or damaged ({error}). Copy it again, or save the model anew."
@@ -91,7 +92,7 @@ def read(path: PathLike, upgrade: Upgrade | None = None) -> dict[str, Any]:
     raise ValueError(problem)
 
 
-def _decode(node: Any, file: h5py.File, upgrade: Upgrade | None) -> Any:
+def _decode(node: Any, file: h5py.File, upgrade: Callable[[str, dict[str, Any]], dict[str, Any]] | None) -> Any:
     if isinstance(node, list):
         return [_decode(item, file, upgrade) for item in node]
     if not isinstance(node, dict):

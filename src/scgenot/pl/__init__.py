@@ -1,6 +1,7 @@
 """Plots of what is stored in an AnnData. Each takes ``ax``, returns the Axes, and writes nothing into the object."""
 
 from scgenot.pl.embeddings import ancestors, descendants, embedding, growth, uncertainty
+from scgenot.pl.genes import changes_by_label, volcano
 from scgenot.pl.movement import sankey, streamlines, transitions
 from scgenot.pl.page import report
 from scgenot.pl.predicted import partners, samples, translation
@@ -12,6 +13,7 @@ __all__ = [
     "ancestors",
     "calibration",
     "changes",
+    "changes_by_label",
     "composition",
     "confusion",
     "descendants",
@@ -29,4 +31,5 @@ __all__ = [
     "translation",
     "tsi",
     "uncertainty",
+    "volcano",
 ]

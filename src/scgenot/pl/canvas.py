@@ -96,21 +96,32 @@ def legend(ax: Axes, colours: dict[str, Any]) -> None:
         text.set_parse_math(False)
 
 
+def name_points(ax: Axes, names: Iterable[str], x: np.ndarray, y: np.ndarray, most: int) -> None:
+    """Name the first points, but for those whose name would run into an earlier one."""
+    width, height = np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim())
+    named: list[tuple[float, float, int]] = []
+    for name, across, up in zip(map(short, names), x, y, strict=True):
+        if len(named) == most:
+            break
+        # A letter takes about a fiftieth of the plot's width, and a line a twentieth of its height.
+        if all(abs(across - a) > width * (len(name) + n) / 100 or abs(up - u) > height / 20 for a, u, n in named):
+            named.append((across, up, len(name)))
+            ax.annotate(name, (across, up), (0, 3), textcoords="offset points", ha="center", size=8, parse_math=False)
+
+
+def name_cells(ax: Axes, table: pd.DataFrame, size: float) -> None:
+    """Write a table's names beside its image."""
+    slanted: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticks(range(table.shape[1]), map(short, table.columns), size=size, parse_math=False, **slanted)
+    ax.set_yticks(range(len(table)), map(short, table.index), size=size, parse_math=False)
+
+
 def heatmap(table: pd.DataFrame, ax: Axes | None, unit: str) -> Axes:
     """Shares from 0 to 1, with their values written in while there is room."""
     (n, m), room = table.shape, max(map(len, map(short, [*table.index, *table.columns]))) * 0.06
     ax, size = axes(ax, 3.5 + 0.22 * m + room, 2.2 + 0.22 * n + room), 9 if max(n, m) <= 15 else 6.5
     image = ax.imshow(table.to_numpy(), cmap="Blues", vmin=0, vmax=1, aspect="auto")
-    ax.set_xticks(
-        range(m),
-        map(short, table.columns),
-        rotation=45,
-        ha="right",
-        rotation_mode="anchor",
-        size=size,
-        parse_math=False,
-    )
-    ax.set_yticks(range(n), map(short, table.index), size=size, parse_math=False)
+    name_cells(ax, table, size)
     for i, j in np.argwhere(table.to_numpy() >= 0.05) if max(n, m) <= 15 else []:
         ax.text(
             j,

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
+
 from scgenot._version import __version__
 
 _AIMS = {
@@ -18,10 +20,16 @@ _FACTS = {
     "cells": "The data were {}.",
     "times": "The time points, with their numbers of cells, were {}.",
 }
+# For results that name no checks, as those of earlier releases.
 _VERDICTS = {
     "trusted": "The fit passed scgenot's checks.",
-    "unchecked": "None of scgenot's checks failed, but they left a question open.",
+    "unchecked": "scgenot's checks left a question open.",
     "untrusted": "The fit did not pass scgenot's checks.",
+}
+_STATUSES = {
+    "passed": "These of scgenot's checks passed: {}.",
+    "failed": "These failed: {}.",
+    "not run": "These were not run: {}.",
 }
 
 
@@ -46,6 +54,33 @@ def methods(record: Mapping[str, Any]) -> str:
         f"A conditional flow was trained on the matches for up to {params['n_steps']:,} steps.",
         f"Each cell's results summarise {params['n_samples']} sampled partners." if "n_samples" in params else "",
         f"The evidence for growth was: {found['growth_source']}." if "growth_source" in found else "",
-        _VERDICTS.get(found.get("verdict"), ""),
+        _tests(params, lines, record.get("genes")),
+        _checks(found),
     ]
     return " ".join(filter(None, sentences))
+
+
+def _tests(params: Mapping[str, Any], lines: Mapping[str, str], genes: pd.DataFrame | None) -> str:
+    """The replicates, and the test of genes if one ran."""
+    if "replicates" not in lines:
+        return ""
+    if params.get("replicate_key") is None:
+        unit = "No replicates were named, so cells were taken as independent."
+        test = "a t test between cells"
+    else:
+        unit = f"The replicates were {lines['replicates']}."
+        test = "a linear mixed model of the replicates' means, with variances moderated by empirical Bayes"
+    if genes is None or genes["pval"].isna().all():
+        return unit
+    return f"{unit} Changes of genes were tested by {test}, and p-values adjusted by the Benjamini-Hochberg method."
+
+
+def _checks(diagnostics: Mapping[str, Any]) -> str:
+    if "checks" not in diagnostics:
+        return _VERDICTS.get(diagnostics.get("verdict", ""), "")
+    sentences = []
+    for status, sentence in _STATUSES.items():
+        names = [name for name, check in diagnostics["checks"].items() if check["status"] == status]
+        if names:
+            sentences.append(sentence.format(", ".join(names)))
+    return " ".join(sentences)

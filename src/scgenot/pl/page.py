@@ -18,7 +18,7 @@ from scgenot._docs import documented
 from scgenot._keys import Keys
 from scgenot._text import PathLike
 from scgenot._version import __version__
-from scgenot.pl import canvas, embeddings, movement, predicted, responses, scores, shares
+from scgenot.pl import canvas, embeddings, genes, movement, predicted, responses, scores, shares
 from scgenot.pl.methods import methods
 from scgenot.pp.stored import find_obsm
 
@@ -95,6 +95,7 @@ def report(
     sections = [
         f"<h1>{title}</h1><div class='verdict{' doubt' * doubtful}'><b>{escape(verdict)}</b>{_list(doubts)}</div>",
         _list(record.get("summary", [])),
+        _checks(found.get("checks", {})),
         "<h2>Figures</h2><div class='figures'>"
         f"{''.join(_figure(*figure) for figure in _figures(adata, key, target, basis))}</div>",
         "<h2>Scores</h2>"
@@ -167,6 +168,10 @@ def _figures(
     if "effects" in record:
         plot = responses.dose_response if record["effects"]["dose"].notna().any() else responses.effects
         yield partial(plot, adata, **own), "The strongest perturbations. An effect of 0 was not detectable."
+    if "genes" in record and record["genes"]["pval"].notna().any():
+        yield partial(genes.volcano, adata, **own), "Each gene's measured change in all cells, and its p-value."
+    if "genes_by_label" in record:
+        yield partial(genes.changes_by_label, adata, **own), "The largest measured changes of genes, by cell type."
     if metrics.get("changes"):
         yield partial(responses.changes, adata, **own), "Each gene's mean change, in cells that the fit never saw."
     yield partial(scores.training, adata, **own), "Training ends when held-out cells stop gaining."
@@ -178,6 +183,15 @@ def _figure(plot: Callable[..., object], caption: str) -> str:
     figure.savefig(stream, format="png", dpi=110)
     source = f"data:image/png;base64,{base64.b64encode(stream.getvalue()).decode()}"
     return f"<figure><img src='{source}' alt='{escape(caption)}'><figcaption>{escape(caption)}</figcaption></figure>"
+
+
+def _checks(checks: Mapping[str, Mapping[str, str]]) -> str:
+    if not checks:
+        return ""
+    table = pd.DataFrame(
+        [{"check": name, "status": one["status"], "finding": one["finding"]} for name, one in checks.items()]
+    )
+    return f"<details><summary>The checks behind the verdict</summary>{_table(table)}</details>"
 
 
 def _list(items: Any) -> str:

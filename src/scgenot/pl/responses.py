@@ -123,18 +123,6 @@ def changes(
     ax.axline((0, 0), slope=1, color="0.7", linestyle=":")
     ax.scatter(table["observed"], table["predicted"], s=10, linewidths=0, alpha=0.7, rasterized=True)
     ax.margins(x=0.12)
-    named: list[float] = []
-    gap = 0.06 * np.ptp(table["predicted"])
-    for gene, row in table.iloc[np.argsort(-table["observed"].abs().to_numpy())].iloc[: 3 * n_named].iterrows():
-        if len(named) < n_named and all(abs(row["predicted"] - height) > gap for height in named):
-            named.append(row["predicted"])
-            ax.annotate(
-                canvas.short(gene),
-                (row["observed"], row["predicted"]),
-                (-5, 3),
-                textcoords="offset points",
-                ha="right",
-                size=8,
-                parse_math=False,
-            )
+    largest = table.iloc[np.argsort(-table["observed"].abs().to_numpy())[: 3 * n_named]]
+    canvas.name_points(ax, largest.index, largest["observed"].to_numpy(), largest["predicted"].to_numpy(), n_named)
     return canvas.write(ax, canvas.short(condition), "observed change", "predicted change")

@@ -51,6 +51,20 @@ class Decoder:
         own = rep if isinstance(rep, VAE) and rep.decoder else None
         return cls(Features.of(matrix), normaliser, slopes.astype(np.float32), intercept.astype(np.float32), own)
 
+    @property
+    def non_negative(self) -> bool:
+        """Whether the normalised values are amounts, which cannot fall below 0."""
+        return self.features.kind in ("counts", "linear", "log") and self.normaliser.method in ("log", "none")
+
+    @property
+    def logged(self) -> bool:
+        """Whether the normalised values are logarithms of one plus such amounts."""
+        return self.non_negative and (self.normaliser.method == "log" or self.features.kind == "log")
+
+    def change(self, shifts: np.ndarray) -> np.ndarray:
+        """The changes of all features, for shifts of the coordinates."""
+        return shifts if self.slopes.size == 0 else np.asarray(shifts @ self.slopes)
+
     def columns(self, genes: Sequence[str] | None) -> np.ndarray:
         """The positions of the named features, or of all."""
         names = self.features.names
@@ -77,13 +91,13 @@ class Decoder:
         aligned = self.features.open(adata, as_given=self.normaliser.method == "none")
         return (self.normaliser(chunk, aligned.present) for chunk in aligned.chunks())
 
-    def group_means(self, adata: AnnData, groups: np.ndarray, n_groups: int, *, power: int = 1) -> np.ndarray:
-        """Groups by features: the mean of the cells' own values, raised to `power`. Negative groups are left out."""
+    def group_means(self, adata: AnnData, groups: np.ndarray, n_groups: int) -> np.ndarray:
+        """Groups by features: the mean of the cells' own values. Negative groups are left out."""
         rows = np.flatnonzero(groups >= 0)
         member = sparse.csr_array((np.ones(len(rows)), (rows, groups[rows])), shape=(len(groups), n_groups))
         sums, start = np.zeros((n_groups, len(self.intercept))), 0
         for chunk in self.observed(adata):
-            sums += (member[start : start + chunk.shape[0]].T @ chunk.power(power)).toarray()
+            sums += (member[start : start + chunk.shape[0]].T @ chunk).toarray()
             start += chunk.shape[0]
         return np.asarray(sums / np.maximum(member.sum(axis=0), 1)[:, None])
 
@@ -111,6 +125,8 @@ class Decoder:
         var = pd.DataFrame(index=pd.Index(self.features.names[columns].tolist(), dtype=object))
         held = self.normaliser.describe() if self.normaliser.units is None else "measurements in their own units"
         values, uns = self.normaliser.in_units(self(points, columns), columns), {"X_holds": f"predicted: {held}"}
+        if self.non_negative:
+            values = np.maximum(values, 0)
         if self.vae is not None:
             place = pd.Index(self.vae.selected).get_indexer(columns)
             for rows in np.array_split(np.arange(len(points)), 1 + len(points) // 4096):

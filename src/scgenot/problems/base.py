@@ -8,14 +8,16 @@ from html import escape
 from typing import Any, ClassVar, Generic, Literal, Self, TypeVar, Unpack
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from scgenot._checks import Seed
 from scgenot._docs import documented
-from scgenot._messages import NotFittedError, warn
+from scgenot._messages import NotFittedError, logger, warn
 from scgenot._records import plain, record
 from scgenot._text import PathLike
 from scgenot._version import __version__
+from scgenot.checks.verdict import Verdict
 from scgenot.core.costs import Cost
 from scgenot.core.model import GENOT
 from scgenot.core.options import SolverOptions
@@ -24,7 +26,6 @@ from scgenot.pp.fragments import count_for
 from scgenot.pp.representations import Representation
 from scgenot.problems.masses import Composition, Estimated
 from scgenot.problems.slots import storable
-from scgenot.problems.verdicts import Verdict
 
 Params = TypeVar("Params")
 State = TypeVar("State")
@@ -108,8 +109,12 @@ class Problem(ABC, Generic[Params, State, Data]):
         given = dict(solver, alpha=alpha, epsilon=epsilon, tau_a=tau_a, tau_b=tau_b, cost=cost)
         self.model, solution = self._solve(composition, given, rng)
         self._solution = replace(solution, seed=int(rng) if isinstance(rng, int | np.integer) else None)
-        for doubt in self._solution.verdict.warnings if self._solution.verdict else []:
+        verdict = solution.verdict
+        assert verdict is not None
+        for doubt in verdict.warnings:
             warn(doubt)
+        if verdict.word == "unchecked":
+            logger.info("%s", verdict.text)
         return self
 
     @abstractmethod
@@ -149,6 +154,24 @@ class Problem(ABC, Generic[Params, State, Data]):
         if solution.verdict is not None:
             found |= solution.verdict.plain() | {"warnings": found["warnings"] + solution.verdict.warnings}
         return found | ({} if solution.growth_source is None else {"growth_source": solution.growth_source})
+
+    @documented()
+    def checks(self) -> pd.DataFrame:
+        """The checks that the verdict is made of.
+
+        Returns
+        -------
+        Checks by their ``status``, which is ``"passed"``, ``"failed"`` or ``"not run"``, and their ``finding``. A model
+        that was saved in format version 1 or 2 has no rows. Nothing is written.
+
+        Examples
+        --------
+        {time_course}
+        >>> problem.checks().loc["convergence", "status"]
+        'passed'
+        """
+        checks = self.diagnostics.get("checks", {})
+        return pd.DataFrame.from_dict(checks, orient="index", columns=["status", "finding"])
 
     @documented()
     def save(self, path: PathLike) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from anndata import AnnData
 
 from scgenot._docs import documented
+from scgenot.checks.samples import SampleChecks
 from scgenot.pp.cells import writable
 from scgenot.pp.choose import Rep, is_stored, read_matrix, represent
 from scgenot.pp.expression import Decoder
@@ -15,7 +16,6 @@ from scgenot.pp.modality import one_assay
 from scgenot.pp.representations import Representation
 from scgenot.pp.samples import check_one_space, harmonised
 from scgenot.problems.base import Data, Params, Problem
-from scgenot.problems.comparable import Checks
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +51,7 @@ class OneSpaceSetup:
         x, empty = rep.embed(adata)
         if stored or rep.name == "X":
             check_one_space(x, adata.obs[given], rep.describe())
-        return Embedding(rep, x, empty, matrix, Checks.of(None if stored else whole, x))
+        return Embedding(rep, x, empty, matrix, SampleChecks.of(whole, x, own=stored))
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Embedding:
     x: np.ndarray
     empty: np.ndarray
     matrix: Matrix | None
-    checks: Checks
+    checks: SampleChecks
 
 
 @dataclass(frozen=True)

@@ -121,6 +121,12 @@ class Labeller:
         shares = (self.shares if shares is None else shares) * (one_hot.sum(axis=0) > 0)
         return replace(self, gaussians=Mixture.of(points, one_hot, shares**_PRIOR))
 
+    def recognised(self) -> np.ndarray:
+        """For each label, the share of its cells whose nearest other cell has it too."""
+        neighbours = nearest(self.points, self.points, 2)[0][:, -1]
+        right = np.bincount(self.codes, self.codes[neighbours] == self.codes, len(self.names))
+        return np.asarray(right / np.maximum(np.bincount(self.codes, minlength=len(self.names)), 1))
+
     @property
     def shares(self) -> np.ndarray:
         """How common each label is."""

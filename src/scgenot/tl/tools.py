@@ -161,6 +161,7 @@ def perturb(
     label_key: str | None = None,
     dose_key: str | None = None,
     group_key: str | None = None,
+    replicate_key: str | None = None,
     descriptors: pd.DataFrame | Mapping[str, ArrayLike] | None = None,
     match_labels: bool = False,
     n_comps: int = 30,
@@ -196,7 +197,8 @@ def perturb(
     The fitted problem. It writes ``.obsm["X_genot"]``, ``.obs["genot_uncertainty"]``, ``["genot_cos_var"]``,
     ``["genot_growth"]``, which is relative survival, ``["genot_novelty"]`` and ``.uns["genot"]``; with a `label_key`
     also ``.obsm["genot_probabilities"]``, ``.obs["genot_label"]`` and ``["genot_confidence"]``; and
-    ``["genot_empty"]`` if some cells have no counts. Treated cells keep their own coordinates, and get NaN elsewhere.
+    ``["genot_empty"]`` if some cells have no counts. Treated cells keep their own coordinates, and get
+    ``["genot_responder"]``, the probability that they responded, and NaN elsewhere.
 
     Examples
     --------

@@ -7,6 +7,7 @@ sample by EM: its weights are free, and its means move by a shift that similar p
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.special import rel_entr
 
 from scgenot.core.costs import sq_euclidean
@@ -36,15 +37,16 @@ LEAST_SURVIVAL = 0.02
 class Tracked:
     """What became of each control cell's population.
 
-    `ratio` is its share of the treated sample over that of the controls, and `survival` the same without what chance
-    explains. `evening` weighs the treated cells so that chance, too, forces no cell into another population.
+    `survival` is its share of the treated sample over that of the controls, without what chance explains.
+    `evening` weighs the treated cells so that chance, too, forces no cell into another population.
+    `mixtures` are the controls' as they were found again among the treated cells.
     """
 
-    ratio: np.ndarray
     survival: np.ndarray
     shift: np.ndarray
     gone: np.ndarray
     evening: np.ndarray
+    mixtures: list[Mixture]
 
 
 class Tracker:
@@ -72,17 +74,32 @@ class Tracker:
         starts, results = (np.zeros(y.shape[1]), y[rows].mean(axis=0)), []
         tried = [_follow(y[rows], start, *self.parts[0]) for start in starts]
         best = int(tried[1][2] > tried[0][2] + _CLEAR_GAIN)
+        followed = []
         for index, (mixture, part) in enumerate(zip(self.mixtures, self.parts, strict=True)):
             moved, shifts, _ = _follow(y[rows], starts[best], *part) if index else tried[best]
+            followed.append(moved)
             before, apart = part[0], part[3]
             own, found = mixture(x), moved(y)
             after = found.mean(axis=0)
             ratio, survival, gone = _survival(before, after, apart, sizes)
             evening = np.clip(survival / ratio, 1 / 3, 3)
-            results.append((own @ ratio, own @ survival, own @ shifts, own @ gone, found @ evening))
-        ratio, survival, shift, gone, evening = (np.mean(part, axis=0) for part in zip(*results, strict=True))
+            results.append((own @ survival, own @ shifts, own @ gone, found @ evening))
+        survival, shift, gone, evening = (np.mean(part, axis=0) for part in zip(*results, strict=True))
         shift = (shift @ np.linalg.pinv(self.whiten.matrix)).astype(np.float32)
-        return Tracked(ratio, survival, shift, gone > 0.5, evening)
+        return Tracked(survival, shift, gone > 0.5, evening, followed)
+
+    def populations(self, controls: np.ndarray, codes: np.ndarray, n_populations: int) -> list[np.ndarray]:
+        """For each mixture, components by the shares of the populations that these controls' `codes` name."""
+        rows = np.flatnonzero(codes >= 0)
+        one_hot = sparse.csr_array((np.ones(len(rows)), (codes[rows], rows)), shape=(n_populations, len(codes)))
+        counts = [(one_hot @ mixture(self.whiten(controls))).T + 1e-12 for mixture in self.mixtures]
+        return [(table / table.sum(axis=1, keepdims=True)).astype(np.float32) for table in counts]
+
+    def carry(self, cells: np.ndarray, tables: list[np.ndarray], mixtures: list[Mixture] | None = None) -> np.ndarray:
+        """Mixtures by cells by :meth:`populations`, under followed `mixtures` or else the controls' own."""
+        whitened = self.whiten(cells)
+        pairs = zip(mixtures or self.mixtures, tables, strict=True)
+        return np.array([mixture(whitened) @ table for mixture, table in pairs])
 
 
 def _follow(

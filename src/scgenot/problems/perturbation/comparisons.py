@@ -1,6 +1,6 @@
 """A screen as the core's problem: one subproblem for each condition that has an effect, in each group."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,8 +8,9 @@ from scgenot._records import record
 from scgenot.core.subproblem import Side, Subproblem
 from scgenot.core.subsample import spread_subset
 from scgenot.problems.masses.survival import Tracked, Tracker
-from scgenot.problems.perturbation.design import CONTROL, Design
+from scgenot.problems.perturbation.design import Design
 from scgenot.problems.perturbation.effects import Effects
+from scgenot.problems.perturbation.screen import Screen
 from scgenot.problems.reference import LEAST_CELLS
 
 # Controls recur in every comparison, so a large screen shares this many rows among them.
@@ -31,40 +32,15 @@ class Support:
 
 
 @dataclass(frozen=True)
-class Screen:
-    """The training cells: coordinates, conditions, groups, and label codes if the plan is to respect them."""
-
-    x: np.ndarray
-    conditions: np.ndarray
-    groups: np.ndarray
-    labels: np.ndarray | None
-
-    def controls(self, group: int | None = None) -> np.ndarray:
-        """The rows of all controls, or of one group's."""
-        return np.flatnonzero((self.conditions == CONTROL) & (group is None or self.groups == group))
-
-    def whole(self, condition: int) -> Subproblem:
-        """All controls against the cells of one condition."""
-        return Subproblem(self.side(self.controls()), self.side(np.flatnonzero(self.conditions == condition)))
-
-    def side(self, rows: np.ndarray, shift: np.ndarray | float = 0) -> Side:
-        """These cells for the core. The flow sees them less `shift`, and so learns only what differs from it."""
-        points = self.x[rows]
-        return Side(
-            (points - shift).astype(np.float32), points, labels=None if self.labels is None else self.labels[rows]
-        )
-
-
-@dataclass(frozen=True)
 class Comparison:
-    """A condition, the rows of its controls, the mean `shift` that its target is less, and its populations.
+    """The `treated` cells of a condition in a group, the mean `shift` that the target is less, and its populations.
 
     The subproblem from controls to controls has no populations to follow.
     """
 
     subproblem: Subproblem
-    condition: int = CONTROL
-    rows: np.ndarray | None = None
+    group: int = -1
+    treated: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     shift: np.ndarray | float = 0
     tracked: Tracked | None = None
 
@@ -93,20 +69,25 @@ class Comparison:
         )
 
 
-def compare(screen: Screen, design: Design, effects: Effects) -> tuple[list[Comparison], Support]:
-    """The comparisons, and what they cover."""
+def compare(screen: Screen, design: Design, effects: Effects) -> tuple[list[Comparison], dict[int, Tracker], Support]:
+    """The comparisons, the mixtures of the groups' controls, and what they cover. The group -1 is all of them."""
     rng, n_groups = np.random.default_rng(0), len(design.groups)
     # Evenly spaced picks from this order keep the shares of the populations.
     everyone = screen.controls()[spread_subset(screen.x[screen.controls()], len(screen.x), rng)]
     controls = {g: everyone[screen.groups[everyone] == g] for g in range(n_groups)} | {-1: everyone}
     wanted = []
-    for k in np.flatnonzero(effects.detected).tolist():
+    for k in np.flatnonzero(effects.modelled).tolist():
         rows = np.flatnonzero(screen.conditions == k)
         parts = {int(g): rows[screen.groups[rows] == g] for g in np.unique(screen.groups[rows])}
         parts = {g: part for g, part in parts.items() if min(len(part), len(controls[g])) >= LEAST_CELLS}
         wanted += [(k, g, part) for g, part in (parts or {-1: rows}).items()]
     lacking: set[tuple[int, int]] = set()
-    comparisons, trackers = [], {}
+    # Conditions of a large screen share what they learn, so each needs fewer mixtures.
+    n_mixtures = 4 if len(wanted) <= 32 else 2
+    trackers = {g: Tracker(screen.x[controls[g]], n_mixtures) for g in {g for _, g, _ in wanted}}
+    if not set(range(n_groups)) <= set(trackers) and -1 not in trackers:
+        trackers[-1] = Tracker(screen.x[everyone], n_mixtures)
+    comparisons = []
     for k, g, treated in wanted:
         source, signature = controls[g], effects.in_group(g)[k]
         if screen.labels is not None:
@@ -120,12 +101,9 @@ def compare(screen: Screen, design: Design, effects: Effects) -> tuple[list[Comp
         )
         name = design.title(k) + (f" in {design.groups[g]}" if n_groups > 1 and g >= 0 else "")
         context = (signature @ effects.to_context).astype(np.float32)
-        if g not in trackers:
-            # Conditions of a large screen share what they learn, so each needs fewer mixtures.
-            trackers[g] = Tracker(screen.x[controls[g]], 4 if len(wanted) <= 32 else 2)
         shift, tracked = signature @ effects.to_shift, trackers[g](screen.x[source], screen.x[treated])
         subproblem = Subproblem(screen.side(source), screen.side(treated, shift), context, name=name)
-        comparisons.append(Comparison(subproblem, k, source, shift, tracked))
+        comparisons.append(Comparison(subproblem, g, treated, shift, tracked))
     if not comparisons or design.dose_key is not None or len(design) > 2:
         # One subproblem from controls to controls shows the networks what a weak signature does.
         half = everyone[:: max(1, len(everyone) // 1024)]
@@ -134,9 +112,8 @@ def compare(screen: Screen, design: Design, effects: Effects) -> tuple[list[Comp
             Comparison(Subproblem(screen.side(half[::2]), screen.side(half[1::2]), context, name="the control"))
         )
     pairs = np.array([(k, g) for k, g, _ in wanted], int).reshape(-1, 2)
-    return comparisons, Support(
-        pairs, np.array(sorted(lacking), int).reshape(-1, 2), _offsets(screen, controls, n_groups)
-    )
+    support = Support(pairs, np.array(sorted(lacking), int).reshape(-1, 2), _offsets(screen, controls, n_groups))
+    return comparisons, trackers, support
 
 
 def _offsets(screen: Screen, controls: dict[int, np.ndarray], n_groups: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Who got what: the conditions, doses and groups of a screen."""
 
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import field, replace
 
 import numpy as np
 import pandas as pd
@@ -26,9 +26,19 @@ class Design:
     names: np.ndarray
     doses: np.ndarray
     groups: np.ndarray
+    replicate_key: str | None = None
+    replicates: np.ndarray = field(default_factory=lambda: np.zeros(0, str))
 
     @classmethod
-    def fit(cls, adata: AnnData, key: str, control: object, dose_key: str | None, group_key: str | None) -> "Design":
+    def fit(
+        cls,
+        adata: AnnData,
+        key: str,
+        control: object,
+        dose_key: str | None,
+        group_key: str | None = None,
+        replicate_key: str | None = None,
+    ) -> "Design":
         """Find the conditions that have enough cells."""
         controls = list(map(label_text, as_list(control)))
         labels = as_labels(column(adata, key, "perturbation_key"), controls)
@@ -37,13 +47,13 @@ class Design:
                 raise not_found("The control", name, f"obs[{key!r}]", labels.categories)
         if n_missing := int((labels.codes < 0).sum()):
             warn(f"obs[{key!r}] is missing for {n_missing:,} cells, which are left out of the fit.")
-        groups = np.array([""])
-        if group_key is not None:
-            found = as_labels(column(adata, group_key, "group_key"), MISSING_TEXTS)
-            if (found.codes < 0).any():
-                missing = examples(adata.obs_names[found.codes < 0])
-                raise ValueError(f"obs[{group_key!r}] is missing for cells {missing}. Fill it in, or drop them.")
-            groups = found.categories.to_numpy(dtype=str)
+        groups = np.array([""]) if group_key is None else _names(adata, group_key, "group_key")
+        replicates = np.zeros(0, str) if replicate_key is None else _names(adata, replicate_key, "replicate_key")
+        if len(replicates) > adata.n_obs / 2:
+            raise ValueError(
+                f"obs[{replicate_key!r}] has {len(replicates):,} values for {adata.n_obs:,} cells, so it names no "
+                "replicates. Give the column of donors, animals or samples as replicate_key."
+            )
         blank = cls(key, np.array(controls), dose_key, group_key, np.zeros(0, str), np.zeros(0), groups)
         table = blank._comparable(adata, blank._table(adata))
         if len(undosed := table["name"][table["undosed"]].unique()):
@@ -66,7 +76,13 @@ class Design:
             sizes, titles = sizes[sizes >= LEAST_CELLS], {name: titles[name] for name in titles if name not in tiny}
         check_sizes({"the control": int(table["control"].sum())} | titles)
         names, amounts = (sizes.index.get_level_values(level).to_numpy() for level in (0, 1))
-        return cls(key, blank.control, dose_key, group_key, names.astype(str), amounts.astype(float), groups)
+        return replace(
+            blank,
+            names=names.astype(str),
+            doses=amounts.astype(float),
+            replicate_key=replicate_key,
+            replicates=replicates,
+        )
 
     def __len__(self) -> int:
         return len(self.names)
@@ -80,16 +96,21 @@ class Design:
         """A condition in words."""
         return title(self.names[condition], self.doses[condition])
 
-    def conditions(self, adata: AnnData) -> np.ndarray:
-        """Each cell's condition, `CONTROL`, or `UNUSED` if it has none that was fitted."""
-        table = self._table(adata)
+    def conditions(self, adata: AnnData, *, strict: bool = True) -> np.ndarray:
+        """Each cell's condition, `CONTROL`, or `UNUSED` if it has none that was fitted.
+
+        Unless `strict`, the columns that say so may be missing.
+        """
+        if not strict and self.perturbation_key not in adata.obs:
+            return np.full(adata.n_obs, UNUSED)
+        table = self._table(adata, strict=strict)
         known = pd.MultiIndex.from_arrays([self.names.astype(object), np.nan_to_num(self.doses, nan=-1)])
         found = known.get_indexer(pd.MultiIndex.from_arrays([table["name"], table["dose"].fillna(-1)]))
         return np.where(table["control"], CONTROL, np.where(found < 0, UNUSED, found))
 
     def among(self, adata: AnnData, perturbations: object) -> "Design":
         """The design of other cells of the same screen, with only these perturbations unless that is `None`."""
-        found = Design.fit(adata, self.perturbation_key, self.control.tolist(), self.dose_key, None)
+        found = Design.fit(adata, self.perturbation_key, self.control.tolist(), self.dose_key)
         if perturbations is None:
             return found
         wanted = found.spelt(map(label_text, as_list(perturbations)))
@@ -113,6 +134,20 @@ class Design:
         if self.group_key is None or self.group_key not in adata.obs:
             return np.full(adata.n_obs, 0 if self.group_key is None else -1)
         return codes_among(adata.obs[self.group_key], self.groups)
+
+    def replicate_codes(self, adata: AnnData) -> np.ndarray:
+        """Each cell's replicate; -1 if the fit does not know it."""
+        if self.replicate_key is None or self.replicate_key not in adata.obs:
+            return np.full(adata.n_obs, -1)
+        return codes_among(adata.obs[self.replicate_key], self.replicates)
+
+    def group_code(self, name: object) -> int | None:
+        """The group that the user names, if any."""
+        return _code(name, self.groups, self.group_key, "group")
+
+    def replicate_code(self, name: object) -> int | None:
+        """The replicate that the user names, if any."""
+        return _code(name, self.replicates, self.replicate_key, "replicate")
 
     def parts(self, name: str) -> tuple[str, ...]:
         """What a combination consists of, in an order of its own and without the controls."""
@@ -173,6 +208,25 @@ class Design:
             control, doses = control | (dosed & (doses == 0)), np.where(undosed, np.nan, doses)
         treated = names.notna() & ~control
         return pd.DataFrame({"name": names, "dose": doses, "control": control, "treated": treated, "undosed": undosed})
+
+
+def _names(adata: AnnData, key: str, option: str) -> np.ndarray:
+    """The distinct values of a column that every cell must have."""
+    labels = as_labels(column(adata, key, option), MISSING_TEXTS)
+    if (labels.codes < 0).any():
+        missing = examples(adata.obs_names[labels.codes < 0])
+        raise ValueError(f"obs[{key!r}] is missing for cells {missing}. Fill it in, or drop them.")
+    return np.asarray(labels.categories.to_numpy(dtype=str))
+
+
+def _code(name: object, names: np.ndarray, key: str | None, what: str) -> int | None:
+    if name is None:
+        return None
+    if key is None:
+        raise ValueError(f"The problem was prepared without a {what}_key, so leave {what} out.")
+    if label_text(name) not in names:
+        raise not_found(f"The {what}", name, f"obs[{key!r}]", names)
+    return int(names.tolist().index(label_text(name)))
 
 
 def title(name: str, dose: float) -> str:

@@ -8,19 +8,14 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from scgenot._records import record
-from scgenot.core.costs import sq_euclidean
-from scgenot.core.subsample import cluster, survey
-from scgenot.problems.perturbation.design import CONTROL, Design
+from scgenot.problems.perturbation.design import Design
+from scgenot.problems.perturbation.pseudobulks import Contrast, Pseudobulks, moments
+from scgenot.problems.perturbation.screen import Screen
 from scgenot.problems.reference import LEAST_CELLS
+from scgenot.stats.discoveries import FDR, any_effect, pvalues_of_evidence, qvalues
 
-#: The logarithm of the Bayes factor above which a condition counts as having an effect.
-DETECTED = 5.0
-# About one for each cell type; each adds a feature, and so noise.
-_CLUSTERS = 16
 # Screens have a few dozen independent responses at most, and each widens the networks' input.
 _CONTEXT = 24
-# Over a thousand cells a cluster.
-_SURVEYED = 20_000
 # Squared standard scores, from what can just be told from noise to the strongest stimuli.
 _SIZES = np.geomspace(3, 3e5, 16)
 
@@ -32,6 +27,9 @@ class Effects:
     `noise` is the variance of each entry of a condition's raw signature, and `evidence` the logarithm of its Bayes
     factor against no effect. Where a group responds differently, `deviations` holds the difference for the pairs of
     condition and group in `pairs`. A signature times `to_shift` is the mean shift, and times `to_context` the context.
+
+    `pvalues` are NaN where replicates were named, but are too few for a test. Signatures that are no discovery are
+    zero, except those untested ones whose cells differ from the controls.
     """
 
     signatures: np.ndarray
@@ -42,11 +40,17 @@ class Effects:
     deviations: np.ndarray
     to_shift: np.ndarray
     to_context: np.ndarray
+    pvalues: np.ndarray
+
+    @property
+    def modelled(self) -> np.ndarray:
+        """Which conditions are predicted to change the cells."""
+        return np.asarray(self.signatures.any(axis=1))
 
     @property
     def detected(self) -> np.ndarray:
-        """Which conditions have an effect."""
-        return self.evidence > DETECTED
+        """Which conditions are shown to have an effect."""
+        return np.asarray(self.modelled & np.isfinite(self.pvalues))
 
     def in_group(self, group: int) -> np.ndarray:
         """The signatures of all conditions in one group."""
@@ -55,60 +59,64 @@ class Effects:
         return signatures
 
 
-def estimate(x: np.ndarray, conditions: np.ndarray, groups: np.ndarray, strata: np.ndarray, design: Design) -> Effects:
-    """Compare each condition with the controls of the same `strata`, which are the groups or parts of them."""
-    white, to_shift = _features(x, conditions * (strata.max() + 1) + strata)
-    controls = {g: white[(conditions == CONTROL) & (strata == g)] for g in np.unique(strata[conditions == CONTROL])}
-    means = {g: (cells.mean(axis=0), len(cells)) for g, cells in controls.items() if len(cells) >= LEAST_CELLS}
-    pooled = white[conditions == CONTROL].mean(axis=0), int((conditions == CONTROL).sum())
-    raw, noise, group_evidence = np.zeros((len(design), white.shape[1])), np.zeros(len(design)), np.zeros(len(design))
-    pairs, deviations = [], []
+def estimate(screen: Screen, features: np.ndarray, to_shift: np.ndarray, strata: np.ndarray, design: Design) -> Effects:
+    """Compare each condition's `features` with the controls' of the same `strata`: the groups, or parts of them."""
+    controls = screen.controls()
+    by_stratum = {stratum: controls[strata[controls] == stratum] for stratum in np.unique(strata[controls])}
+    means = {s: (features[rows].mean(axis=0), len(rows)) for s, rows in by_stratum.items() if len(rows) >= LEAST_CELLS}
+    pooled = features[controls].mean(axis=0), len(controls)
+    raw = np.zeros((len(design), features.shape[1]))
+    noise = np.zeros(len(design))
+    group_evidence = np.zeros(len(design))
+    by_group = []
     for k in range(len(design)):
-        rows = np.flatnonzero(conditions == k)
-        own = [rows[strata[rows] == g] for g in np.unique(strata[rows]) if g in means]
-        parts = [(r, *means[strata[r[0]]]) for r in own] or [(rows, *pooled)]
-        differences = np.array([white[r].mean(axis=0) - mean for r, mean, _ in parts])
-        precisions = np.array([1 / (1 / len(r) + 1 / size) for r, _, size in parts])
-        noise[k], raw[k] = 1 / precisions.sum(), precisions @ differences / precisions.sum()
-        present, group_of = np.unique([groups[r[0]] for r, _, _ in parts], return_inverse=True)
-        by_group = np.eye(len(present))[group_of].T * precisions
-        variances = 1 / by_group.sum(axis=1)
-        group_evidence[k], shrunk = _between_groups(by_group @ differences * variances[:, None] - raw[k], variances)
-        if group_evidence[k] > DETECTED:
-            pairs += [(k, g) for g in present]
-            deviations += list(shrunk)
-    signatures, evidence = _shrink(raw / np.sqrt(noise)[:, None], design.names)
+        treated = screen.treated(k)
+        parts = [(treated[strata[treated] == s], *means[s]) for s in np.unique(strata[treated]) if s in means]
+        parts = parts or [(treated, *pooled)]
+        differences = np.array([features[rows].mean(axis=0) - mean for rows, mean, _ in parts])
+        precisions = np.array([1 / (1 / len(rows) + 1 / size) for rows, _, size in parts])
+        noise[k] = 1 / precisions.sum()
+        raw[k] = precisions @ differences / precisions.sum()
+        groups, group_of_part = np.unique([screen.groups[rows[0]] for rows, _, _ in parts], return_inverse=True)
+        weights = np.eye(len(groups))[group_of_part].T * precisions
+        variances = 1 / weights.sum(axis=1)
+        group_evidence[k], shrunk = _between_groups(weights @ differences * variances[:, None] - raw[k], variances)
+        by_group.append(dict(zip(groups, shrunk, strict=True)))
+
+    scores, evidence = _shrink(raw / np.sqrt(noise)[:, None], design.names)
     evidence = np.maximum(evidence, group_evidence)
-    signatures = signatures * np.sqrt(noise)[:, None] * (evidence > DETECTED)[:, None]
-    effects = np.array(pairs, int).reshape(-1, 2), np.reshape(deviations, (-1, white.shape[1]))
-    counts = np.bincount(conditions[conditions >= 0], minlength=len(design))
+    between_cells = pvalues_of_evidence(evidence)
+    pvalues = np.maximum(between_cells, _between_replicates(screen, features, len(design)))
+    modelled = np.where(np.isnan(pvalues), qvalues(between_cells), qvalues(pvalues)) < FDR
+    signatures = scores * np.sqrt(noise)[:, None] * modelled[:, None]
+    groups_differ = modelled & (qvalues(pvalues_of_evidence(group_evidence)) < FDR)
+    pairs = [(k, group) for k in np.flatnonzero(groups_differ) for group in by_group[k]]
+    deviations = np.reshape([by_group[k][group] for k, group in pairs], (-1, features.shape[1]))
     return Effects(
-        signatures, noise, evidence, counts, *effects, to_shift, _context(np.vstack([signatures, effects[1]]))
+        signatures=signatures,
+        noise=noise,
+        evidence=evidence,
+        n_cells=np.bincount(screen.conditions[screen.conditions >= 0], minlength=len(design)),
+        pairs=np.array(pairs, int).reshape(-1, 2),
+        deviations=deviations,
+        to_shift=to_shift,
+        to_context=_context(np.vstack([signatures, deviations])),
+        pvalues=pvalues,
     )
 
 
-def _features(x: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Whitened coordinates and soft cluster memberships, and the map from them back to coordinates.
-
-    The memberships see what a mean does not, such as two populations that move in opposite directions.
-    """
-    rng = np.random.default_rng(0)
-    some = x[survey(x, _SURVEYED, rng)]
-    centres, labels = cluster(some, int(np.clip(len(x) // 50, 1, _CLUSTERS)), rng)
-    # A cluster of a few cells would be a feature that is far from Gaussian, and a source of false effects.
-    centres = centres[np.bincount(labels) >= min(0.02 * len(some), np.bincount(labels).max())]
-    distances, scale = sq_euclidean(x, centres), np.sqrt(some.var(axis=0).mean()) or 1.0
-    width = np.sqrt(distances.min(axis=1).mean() * centres.var(axis=0).sum() / min(x.shape[1], 4)) or 1.0
-    features = np.hstack(
-        [(x - some.mean(axis=0)) / scale, softmax(-distances / width, axis=1)[:, 1:]], dtype=np.float64
-    )
-    _, sample, sizes = np.unique(samples, return_inverse=True, return_counts=True)
-    means = np.column_stack([np.bincount(sample, feature) for feature in features.T]) / sizes[:, None]
-    within = (features.T @ features - (means.T * sizes) @ means) / max(1, len(x) - len(sizes))
-    variances, axes = np.linalg.eigh(within)
-    # The floor keeps directions in which single cells hardly vary from counting for much.
-    spread = np.sqrt(np.maximum(variances, 1e-3 * max(variances.mean(), 1e-9)))
-    return (features @ (axes / spread)).astype(np.float32), (axes * spread).T[:, : x.shape[1]] * scale
+def _between_replicates(screen: Screen, features: np.ndarray, n_conditions: int) -> np.ndarray:
+    """Each condition's p-value with the replicate as the unit: NaN if they are too few, and 0 if none was named."""
+    if (screen.replicates < 0).all():
+        return np.zeros(n_conditions)
+    bulks, members = Pseudobulks.of(screen.conditions, screen.groups, screen.replicates)
+    means, squares = moments(members, features)
+    pvalues = np.full(n_conditions, np.nan)
+    for k in range(n_conditions):
+        contrast = Contrast.of(bulks, k)
+        if contrast is not None and contrast.by_replicate:
+            pvalues[k] = any_effect(contrast.difference(means, squares).estimate.pvalues())
+    return pvalues
 
 
 def _shrink(scores: np.ndarray, names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

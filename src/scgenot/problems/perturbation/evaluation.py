@@ -15,9 +15,9 @@ from scgenot.core.diagnostics import LEAST_SHARE
 from scgenot.core.options import Options
 from scgenot.core.subproblem import Side, Subproblem
 from scgenot.metrics.baselines import barycentric_projection
-from scgenot.problems.perturbation.comparisons import Screen
 from scgenot.problems.perturbation.design import CONTROL
 from scgenot.problems.perturbation.response import Cells, Response
+from scgenot.problems.perturbation.screen import Screen
 
 # The scores take time in the square of the cells, and these give them to two digits.
 _MOST_SCORED = 4000

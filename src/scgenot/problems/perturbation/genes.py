@@ -1,74 +1,126 @@
-"""A response in genes, with intervals."""
+"""Each gene's change where both arms were measured, from the gene's own values."""
 
-from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
-from scipy.special import ndtri
 
-from scgenot._labels import label_text
-from scgenot._messages import not_found
-from scgenot.pp.expression import Decoder, require_decoder
-from scgenot.problems.perturbation.design import CONTROL
-from scgenot.problems.perturbation.effects import Effects
-from scgenot.problems.perturbation.response import Response
+from scgenot.pp.expression import Decoder
+from scgenot.problems.perturbation.expression import Expression
+from scgenot.problems.perturbation.pseudobulks import Contrast
+from scgenot.problems.perturbation.response import PerturbationState
+from scgenot.stats.discoveries import qvalues
+from scgenot.stats.errors import Estimate
 
-# The most variable ones; the rest are mostly zero, and their standard scores far from Gaussian.
-_SURVEYED_GENES = 4000
+# With fewer cells no gene gets far below p = 0.002, so it would only cost the others power (Bourgon et al. 2010).
+_LEAST_EXPRESSING = 10
 
 
-def unexplained(
-    adata: AnnData, decoder: Decoder | None, x: np.ndarray, conditions: np.ndarray, effects: Effects
-) -> tuple[np.ndarray, np.ndarray]:
-    """What the representation loses: each gene's spread around its decoded value, and each condition's miss.
+@dataclass(frozen=True)
+class Selection:
+    """The codes of the label, the group and the replicate that the user asks about; `None` for all."""
 
-    The miss is the typical change of a gene that the decoded shift does not show, in units of that spread.
+    label: int | None = None
+    group: int | None = None
+    replicate: int | None = None
+
+
+@dataclass(frozen=True)
+class GeneChanges:
+    """The change of every gene. Pairs hold the controls' value, then the treated cells'.
+
+    `amounts` are without the logarithm, and `n_cells` is the size of the smaller arm.
     """
-    n_conditions = len(effects.noise)
-    if decoder is None or decoder.slopes.size == 0:
-        return np.zeros(0 if decoder is None else len(decoder.intercept), np.float32), np.zeros(n_conditions)
-    used, sizes = conditions >= CONTROL, np.bincount(conditions[conditions >= CONTROL] + 1)[:, None]
-    means, squares = (decoder.group_means(adata, conditions + 1, n_conditions + 1, power=power) for power in (1, 2))
-    total = (sizes * squares).sum(axis=0) / used.sum() - ((sizes * means).sum(axis=0) / used.sum()) ** 2
-    decoded = (decoder.slopes * (np.atleast_2d(np.cov(x[used].T)) @ decoder.slopes)).sum(axis=0)
-    spread = np.sqrt(np.maximum(total - decoded, 0))
-    centres = np.column_stack([np.bincount(conditions[used] + 1, values) for values in x[used].T]) / sizes
-    residuals = means - centres @ decoder.slopes
-    varying = np.argsort(-spread)[: max(1, min(_SURVEYED_GENES, int((spread > 0).sum())))]
-    scores = (residuals[1:, varying] - residuals[0, varying]) / np.maximum(spread[varying], 1e-12)
-    excess = (scores**2).mean(axis=1) - 1 / sizes[1:, 0] - 1 / sizes[0, 0]
-    return spread.astype(np.float32), np.sqrt(np.maximum(excess, 0))
+
+    control: np.ndarray
+    change: Estimate
+    amounts: tuple[np.ndarray, np.ndarray]
+    expressed: tuple[np.ndarray, np.ndarray]
+    pvalues: np.ndarray
+    qvalues: np.ndarray
+    n_cells: int
+    measured: bool
+
+    def log2_fold_change(self, decoder: Decoder) -> np.ndarray:
+        """The ratio of the arms' mean amounts, with one count added to the smaller arm and as much to the other."""
+        if decoder.normaliser.method == "clr":
+            return np.asarray(self.change.value / np.log(2))
+        if not decoder.non_negative:
+            return np.full(len(self.control), np.nan)
+        control, treated = (np.maximum(amount, 0) + 1 / self.n_cells for amount in self.amounts)
+        return np.asarray(np.log2(treated / control))
+
+    def table(self, decoder: Decoder, columns: np.ndarray, level: float) -> pd.DataFrame:
+        """What the user gets, for these genes."""
+        change = self.change.take(columns)
+        margin = change.margin(level)
+        levels = self.control[columns] + np.array(
+            [0 * margin, change.value, change.value - margin, change.value + margin]
+        )
+        if decoder.non_negative:
+            levels = np.maximum(levels, 0)
+        control, treated, lower, upper = decoder.normaliser.in_units(levels, columns)
+        table = {
+            "control": control,
+            "change": treated - control,
+            "lower": lower - control,
+            "upper": upper - control,
+            "log2_fold_change": self.log2_fold_change(decoder)[columns],
+            "pval": self.pvalues[columns],
+            "qval": self.qvalues[columns],
+            "expressed_control": np.clip(self.expressed[0][columns], 0, 1),
+            "expressed_treated": np.clip(self.expressed[1][columns], 0, 1),
+            "measured": self.measured,
+        }
+        return pd.DataFrame(table, pd.Index(decoder.features.names[columns].tolist(), dtype=object))
 
 
-def changes(response: Response, label: object, genes: Sequence[str] | None, level: float) -> pd.DataFrame:
-    """Each gene's mean change in the kept controls, or in those with one `label`, with an interval."""
-    state, treatment = response.state, response.treatment
-    decoder, rows = require_decoder(state.decoder), np.arange(len(state.controls.x))
-    if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, not {level!r}.")
-    if label is not None:
-        names = np.append([] if state.label_names is None else state.label_names, "")[state.controls.labels]
-        if len(rows := np.flatnonzero(names == label_text(label))) == 0:
-            raise not_found("The label", label, "the controls' label_key", np.setdiff1d(names, [""]))
-    controls, columns = state.controls.take(rows), decoder.columns(genes)
-    before = decoder(controls.x.mean(axis=0), columns)
-    change = decoder(response.mean(controls).mean(axis=0), columns) - before
+def arrange(state: PerturbationState, expression: Expression, condition: int, selection: Selection) -> Contrast | None:
+    """The samples that measure the change in the selected cells; `None` if an arm lacks them.
 
-    def linear(shifts: np.ndarray) -> np.ndarray:
-        return np.asarray(decoder(shifts, columns) - decoder(np.zeros(shifts.shape[-1]), columns))
-
-    # A share of the cells holds that share of the evidence.
-    noise = treatment.weights**2 @ state.effects.noise * len(state.controls.x) / len(rows)
-    variance = noise * (linear(state.effects.to_shift) ** 2).sum(axis=0)
-    variance += (np.abs(treatment.weights) @ state.gene_miss * state.gene_spread[columns]) ** 2
-    if len(treatment.errors):
-        variance += (linear(treatment.errors @ state.effects.to_shift) ** 2).sum(axis=0)
-    margin = ndtri(0.5 + level / 2) * np.sqrt(variance)
-    control, *ends = decoder.normaliser.in_units(
-        before + np.array([0 * change, change, change - margin, change + margin]), columns
+    If the treatment changes the populations' shares, genes are compared within populations. Otherwise every marker of
+    one that died would seem to fall.
+    """
+    bulks = expression.bulks
+    composition = state.composition
+    populations = bulks.followed if composition.estimated[condition] else bulks.labels
+    chosen = np.ones(len(populations), bool)
+    if selection.label is not None:
+        chosen &= populations == selection.label
+    if selection.group is not None:
+        chosen &= bulks.groups == selection.group
+    if selection.replicate is not None:
+        chosen &= bulks.of_replicate(selection.replicate)
+    return Contrast.of(
+        bulks,
+        condition,
+        chosen,
+        populations=populations if composition.differs[condition].any() else None,
+        by_replicate=selection.replicate is None,
     )
-    table = {"control": control} | {
-        name: end - control for name, end in zip(("change", "lower", "upper"), ends, strict=True)
-    }
-    return pd.DataFrame(table, decoder.features.names[columns].tolist())
+
+
+def tested(expression: Expression, contrast: Contrast, change: Estimate) -> tuple[np.ndarray, np.ndarray]:
+    """Each gene's p-value and q-value. A gene that too few cells express gets a q-value of 1."""
+    pvalues = change.pvalues()
+    n_expressing = contrast.sizes @ expression.expressed[contrast.rows]
+    enough = (n_expressing.round() >= _LEAST_EXPRESSING) | (expression.means[contrast.rows] < 0).any(axis=0)
+    return pvalues, np.nan_to_num(qvalues(np.where(enough, pvalues, np.nan)), nan=1)
+
+
+def measure(expression: Expression, contrast: Contrast, *, test: bool) -> GeneChanges:
+    """The measured changes. Only with `test` do they get p-values."""
+    difference = contrast.difference(expression.means, expression.squares)
+    pvalues = adjusted = np.full(expression.means.shape[1], np.nan)
+    if test:
+        pvalues, adjusted = tested(expression, contrast, difference.estimate)
+    return GeneChanges(
+        control=contrast.arms(expression.means, difference)[0],
+        change=difference.estimate,
+        amounts=contrast.arms(expression.amounts, difference),
+        expressed=contrast.arms(expression.expressed, difference),
+        pvalues=pvalues,
+        qvalues=adjusted,
+        n_cells=min(contrast.n_cells),
+        measured=True,
+    )

@@ -24,6 +24,9 @@ class PerturbationSetup(OneSpaceSetup):
         A column of doses. Controls need none.
     group_key
         A column, such as the donor, within which control and treated cells are matched.
+    replicate_key
+        The column of replicates, such as donors or animals, which then are the unit of every test. A name that is in
+        both arms makes a pair. Without it, cells are taken as independent.
     descriptors
         Perturbations by their properties, such as fingerprints or targets. Unmeasured rows can be predicted.
     match_labels
@@ -34,6 +37,7 @@ class PerturbationSetup(OneSpaceSetup):
     control: str | float | Sequence[str | float]
     dose_key: str | None = None
     group_key: str | None = None
+    replicate_key: str | None = None
     descriptors: pd.DataFrame | Mapping[str, ArrayLike] | None = None
     match_labels: bool = False
 

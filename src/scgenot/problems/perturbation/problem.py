@@ -15,6 +15,7 @@ from scgenot._docs import documented
 from scgenot._messages import examples, logger
 from scgenot._records import among
 from scgenot._text import PathLike
+from scgenot.checks.fit import check_fit
 from scgenot.core.model import GENOT, fitted_model
 from scgenot.pp.cells import writable
 from scgenot.pp.choose import Rep
@@ -23,17 +24,20 @@ from scgenot.problems import slots
 from scgenot.problems.base import Solution, require_training
 from scgenot.problems.masses import Composition
 from scgenot.problems.one_space import OneSpaceProblem, OneSpaceSetup
-from scgenot.problems.perturbation import evaluation, treatments
-from scgenot.problems.perturbation.compositions import SIDES, Compositions
+from scgenot.problems.perturbation import evaluation, gene_tables, replicates, treatments
+from scgenot.problems.perturbation.compositions import Compositions
 from scgenot.problems.perturbation.design import CONTROL, UNUSED
 from scgenot.problems.perturbation.evaluation import Evaluation
-from scgenot.problems.perturbation.genes import changes
+from scgenot.problems.perturbation.expression import ExpressionReader
 from scgenot.problems.perturbation.options import PerturbationSetup, configure
+from scgenot.problems.perturbation.pseudobulks import Contrast
 from scgenot.problems.perturbation.response import Cells, PerturbationState, Response
 from scgenot.problems.perturbation.state import ScreenData, prepare_state
+from scgenot.problems.perturbation.verdict import check_types
 from scgenot.problems.reference import read_labels
 from scgenot.problems.shares import choose_grouping, clusters
 from scgenot.problems.slots import Slots
+from scgenot.stats.errors import check_level
 
 
 class PerturbationProblem(OneSpaceProblem[PerturbationSetup, PerturbationState, ScreenData]):
@@ -57,6 +61,7 @@ class PerturbationProblem(OneSpaceProblem[PerturbationSetup, PerturbationState, 
         label_key: str | None = None,
         dose_key: str | None = None,
         group_key: str | None = None,
+        replicate_key: str | None = None,
         descriptors: pd.DataFrame | Mapping[str, ArrayLike] | None = None,
         match_labels: bool = False,
         n_comps: int = 30,
@@ -92,7 +97,9 @@ class PerturbationProblem(OneSpaceProblem[PerturbationSetup, PerturbationState, 
     def _solve(self, composition: Composition, given: Mapping[str, Any], rng: Seed) -> tuple[GENOT, Solution]:
         data, config = self._data("solve"), configure(composition, given)
         subproblems = [one.weighted() if config.estimate else one.subproblem for one in data.comparisons]
-        return fitted_model(subproblems, config.options, rng), Solution(data.verdict, config.estimate)
+        model = fitted_model(subproblems, config.options, rng)
+        evidence = data.evidence + check_types(model, self._state, matched=self._params.match_labels) + check_fit(model)
+        return model, Solution(evidence.conclude("This screen"), config.estimate)
 
     @documented()
     def composition(
@@ -101,6 +108,7 @@ class PerturbationProblem(OneSpaceProblem[PerturbationSetup, PerturbationState, 
         *,
         perturbation: str | None = None,
         dose: float | None = None,
+        replicate: str | float | None = None,
         level: float = 0.9,
         key_added: str | None = None,
     ) -> pd.DataFrame:
@@ -112,6 +120,7 @@ class PerturbationProblem(OneSpaceProblem[PerturbationSetup, PerturbationState, 
         ----------
         by
             ``"label"``, ``"cluster"``, or any column of ``.obs``. By default labels, if there are some.
+        {replicate}
         level
             How often an interval should hold the true share.
         key_added
@@ -120,7 +129,9 @@ class PerturbationProblem(OneSpaceProblem[PerturbationSetup, PerturbationState, 
 
         Returns
         -------
-        Populations by ``control`` and ``treated``, the bounds of their intervals, and whether the share ``differs``.
+        Populations by ``control`` and ``treated``, the bounds of their intervals, the ``pval`` and ``qval`` of
+        the change, and whether the share ``differs``, at q < 0.05. The unit is the replicate if there is a
+        `replicate_key`.
         With `key_added`, it writes the table to ``.uns["genot"]["composition"]``, and the controls' clusters to
         ``.obs["genot_composition_cluster"]``.
 
@@ -128,7 +139,7 @@ class PerturbationProblem(OneSpaceProblem[PerturbationSetup, PerturbationState, 
         --------
         {screen}
         >>> problem.composition(perturbation="drug 1").shape
-        (3, 7)
+        (3, 9)
         """
         treatment, state = self._treatment(perturbation, dose), self._state
         if treatment.measured is None:
@@ -136,10 +147,9 @@ class PerturbationProblem(OneSpaceProblem[PerturbationSetup, PerturbationState, 
                 f"{treatment.title!r} was not measured, so it has no composition. Read genot_growth instead."
             )
         if (found := state.compositions.get(by := choose_grouping(by, self._params.label_key))) is None:
-            data = self._data(f"by={by!r}")
-            members = [np.flatnonzero(data.screen.conditions == k) for k in range(CONTROL, len(state.design))]
-            found = Compositions.take(read_labels(self.adata, by, "by"), members, data.comparisons)
-        table = found.of(treatment.measured).table(SIDES, level)
+            origins = self._data(f"by={by!r}").origins
+            found = Compositions.take(read_labels(self.adata, by, "by"), origins)
+        table = found.table(treatment.measured, check_level(level), state.design.replicate_code(replicate))
         if key_added is not None:
             screen, result = self._data("key_added").screen, Slots(record={"composition": table})
             if by == "cluster":
@@ -210,7 +220,8 @@ class PerturbationProblem(OneSpaceProblem[PerturbationSetup, PerturbationState, 
         ``["genot_growth"]``, which is relative survival, ``["genot_novelty"]`` and ``.uns["genot"]``; with a
         `label_key` also ``.obsm["genot_probabilities"]``, ``.obs["genot_label"]`` and ``["genot_confidence"]``; and
         ``["genot_empty"]`` if some cells have no counts. Treated cells keep their own coordinates in ``X_genot``, so
-        that both can be plotted together, and get NaN and no label in the other slots.
+        that both can be plotted together, and get ``.obs["genot_responder"]``, the probability that they responded to
+        their own treatment. In the other slots they get NaN and no label.
 
         Examples
         --------
@@ -227,10 +238,13 @@ class PerturbationProblem(OneSpaceProblem[PerturbationSetup, PerturbationState, 
         record = self._record(n_samples=n_samples, perturbation=treatment.name, dose=dose) | {
             "effects": state.ranking()
         }
-        if state.compositions and treatment.measured is not None:
-            record["composition"] = (
-                state.compositions.get("label", state.compositions["cluster"]).of(treatment.measured).table(SIDES)
-            )
+        if treatments.was_measured(state.design, treatment):
+            record |= self._measured_tables(treatment.nearest_condition)
+        if given is self.adata:
+            summary.columns["responder"] = self._data("predict").responded.copy()
+        elif state.responders is not None:
+            conditions = np.where(empty, UNUSED, state.design.conditions(given, strict=False))
+            summary.columns["responder"] = state.responders(cells.x, conditions)
         slots.write(key_added, (given, summary.slots(empty, record)))
         return given if isinstance(adata, str | os.PathLike) else None
 
@@ -241,8 +255,10 @@ class PerturbationProblem(OneSpaceProblem[PerturbationSetup, PerturbationState, 
         Returns
         -------
         A table. ``effect`` is how far the mean cell moves, in standard deviations between cells (a Mahalanobis
-        distance), with sampling noise taken out. ``evidence`` is the logarithm of the Bayes factor against no effect.
-        Where it is below 5 no effect is ``detected``, and none is predicted. Nothing is written.
+        distance), with sampling noise taken out. ``evidence`` is the logarithm of the Bayes factor against no effect,
+        between cells. ``pval`` and ``qval`` also take the replicate as their unit if there is a `replicate_key`, and an
+        effect is ``detected`` at q < 0.05. ``responders`` is the share of cells that responded, with a 90% interval.
+        Nothing is written.
 
         Examples
         --------
@@ -251,6 +267,26 @@ class PerturbationProblem(OneSpaceProblem[PerturbationSetup, PerturbationState, 
         10.0
         """
         return self._state.ranking()
+
+    @documented()
+    def replicates(self) -> pd.DataFrame:
+        """Each treated replicate's own result, to see whether all agree.
+
+        Returns
+        -------
+        Conditions and replicates by ``n_cells``, the ``effect`` along that of the whole condition, and the share of
+        ``responders``. A replicate is set against its own controls if it has some. One of under 5 cells has no effect.
+        Nothing is written.
+
+        Examples
+        --------
+        {replicated_screen}
+        >>> problem.replicates().shape
+        (4, 3)
+        """
+        if self._state.by_replicate is None:
+            raise ValueError("The problem was prepared without replicates. Give replicate_key.")
+        return self._state.by_replicate.table(self._state.design)
 
     @documented()
     def predict_expression(
@@ -301,35 +337,49 @@ class PerturbationProblem(OneSpaceProblem[PerturbationSetup, PerturbationState, 
         *,
         dose: float | None = None,
         label: str | float | None = None,
+        group: str | float | None = None,
+        replicate: str | float | None = None,
         genes: Sequence[str] | None = None,
         level: float = 0.9,
     ) -> pd.DataFrame:
-        """Each gene's mean change in the training controls.
+        """Each gene's mean change under a treatment.
 
-        The interval covers the sampling of cells, what the representation loses, and the error of descriptors. It
-        treats cells as independent, so it does not cover differences between replicates.
+        If the cells were measured in both arms, it comes from the gene's own values, and is tested: between replicates
+        if there is a `replicate_key`, and else between cells. For another dose, combination, label, group or replicate
+        it is predicted, and its interval comes from predicting measured ones that are left out.
 
         Parameters
         ----------
         {treatment}
-        label
-            Only the controls with this label.
+        label, group
+            Only the cells with this label, or of this group.
+        {replicate}
         genes
-            The genes, by name. By default all.
+            The genes to show, by name. By default all. The false discovery rate is always among all.
         level
             How often an interval should hold the true change.
 
         Returns
         -------
-        Genes by ``control``, ``change``, ``lower`` and ``upper``, in normalised units. Nothing is written.
+        Genes by ``control``, ``change``, ``lower`` and ``upper``, in normalised units; ``log2_fold_change``; ``pval``
+        and ``qval``; the shares of cells that express the gene, ``expressed_control`` and ``expressed_treated``; and
+        whether the change was ``measured``. A predicted one has no p-value. Nothing is written.
 
         Examples
         --------
         {screen}
         >>> problem.gene_changes("drug 1", label="T cell").shape
-        (60, 4)
+        (60, 10)
         """
-        return changes(self._response(perturbation, dose), label, genes, level)
+        return gene_tables.gene_table(
+            self._state,
+            self._solved,
+            self._reader,
+            treatment=self._treatment(perturbation, dose),
+            selection=gene_tables.select(self._state, label, group, replicate),
+            genes=genes,
+            level=check_level(level),
+        )
 
     @documented()
     def evaluate(
@@ -422,21 +472,45 @@ class PerturbationProblem(OneSpaceProblem[PerturbationSetup, PerturbationState, 
         >>> problem.choose_tau("drug 1", taus=[0.9]).index.tolist()
         [1.0, 0.9]
         """
-        screen, k = self._data("choose_tau").screen, int(np.abs(self._treatment(perturbation, dose).weights).argmax())
+        screen, k = self._data("choose_tau").screen, self._treatment(perturbation, dose).nearest_condition
         return evaluation.tau_table(screen.whole(k), taus, int(as_generator(rng).integers(2**31)))
 
     def _describe(self) -> dict[str, str]:
-        state, table = self._state, self._state.ranking()
-        detected = table.index[table["detected"]]
-        strongest = f"; the strongest: {examples(detected[:3])}" * bool(len(detected))
-        groups = f", in {len(state.design.groups)} groups" * (state.design.group_key is not None)
-        lines = {
-            "cells": f"{table['n_cells'].sum():,} treated cells{groups}, {state.rep.describe()}",
-            "effects": f"{len(detected)} of {len(table)} conditions have a detectable effect{strongest}",
-        }
-        if found := state.compositions:
-            lines["composition"] = found.get("label", found["cluster"]).describe(state.design)
+        state = self._state
+        design = state.design
+        table = state.ranking()
+        cells = f"{table['n_cells'].sum():,} treated cells"
+        lines = {"cells": "", "replicates": "none named, so cells were taken as independent"}
+        if state.compositions:
+            bulks = state.compositions["cluster"].bulks
+            cells = f"{bulks.sizes[bulks.conditions == CONTROL].sum():,} controls and {cells}"
+            strongest = int(np.linalg.norm(state.effects.signatures, axis=1).argmax())
+            lines["replicates"] = replicates.describe(bulks, design, strongest)
+        if design.group_key is not None:
+            cells += f", in {len(design.groups)} groups"
+        lines["cells"] = f"{cells}, {state.rep.describe()}"
+        lines["effects"] = _describe_effects(table)
+        if "responders" in table and table["effect"].iloc[0] > 0:
+            share, lower, upper = table[["responders", "responders_lower", "responders_upper"]].iloc[0]
+            lines["responders"] = f"{share:.0%} of the cells under {table.index[0]} (from {lower:.0%} to {upper:.0%})"
+        if state.compositions:
+            lines["composition"] = state.composition.describe(design)
         return lines
+
+    @property
+    def _reader(self) -> ExpressionReader | None:
+        data = self._parts()[2]
+        return None if data is None else data.reader
+
+    def _measured_tables(self, condition: int) -> dict[str, Any]:
+        """The tables that the plots of a measured condition need."""
+        if not self._state.compositions:
+            return {}
+        tables = gene_tables.for_plots(self._state, self._reader, condition)
+        composition = self._state.composition
+        if Contrast.of(composition.bulks, condition) is not None:
+            tables["composition"] = composition.table(condition)
+        return tables
 
     def _treatment(self, perturbation: str | None, dose: float | None) -> treatments.Treatment:
         state = self._state
@@ -453,3 +527,14 @@ class PerturbationProblem(OneSpaceProblem[PerturbationSetup, PerturbationState, 
         given = self._cells(adata)
         rows = np.flatnonzero(~self._state.design.treated(given)) if adata is None else np.arange(given.n_obs)
         return self._state.read(given, self._params.label_key)[0].take(rows), given.obs.iloc[rows]
+
+
+def _describe_effects(ranking: pd.DataFrame) -> str:
+    detected = ranking.index[ranking["detected"]]
+    untested = ranking.index[ranking["pval"].isna() & (ranking["effect"] > 0)]
+    text = f"{len(detected)} of {len(ranking)} conditions have a detectable effect"
+    if len(detected):
+        text += f"; the strongest: {examples(detected[:3])}"
+    if len(untested):
+        text += f"; the cells of {examples(untested, 3)} differ from the controls, but one replicate is no test"
+    return text

@@ -17,9 +17,13 @@ from scgenot.problems.perturbation.comparisons import Support
 from scgenot.problems.perturbation.compositions import Compositions
 from scgenot.problems.perturbation.design import Design
 from scgenot.problems.perturbation.effects import Effects
+from scgenot.problems.perturbation.expression import Expression
+from scgenot.problems.perturbation.replicates import ReplicateResults
+from scgenot.problems.perturbation.responders import Responders
 from scgenot.problems.perturbation.treatments import Descriptors, Treatment
 from scgenot.problems.reference import Labeller, Novelty
 from scgenot.problems.summaries import Summary
+from scgenot.stats.discoveries import qvalues
 
 # With fewer treated cells, moved controls label better than they do alone.
 _ENOUGH_LABELLED = 200
@@ -27,15 +31,16 @@ _ENOUGH_LABELLED = 200
 
 @record("cells")
 class Cells:
-    """Coordinates, with the codes of each cell's group and label; -1 where unknown."""
+    """Coordinates, with the codes of each cell's group, label and replicate; -1 where unknown."""
 
     x: np.ndarray
     groups: np.ndarray
     labels: np.ndarray
+    replicates: np.ndarray
 
     def take(self, rows: np.ndarray) -> "Cells":
         """Some of the cells."""
-        return Cells(self.x[rows], self.groups[rows], self.labels[rows])
+        return Cells(self.x[rows], self.groups[rows], self.labels[rows], self.replicates[rows])
 
 
 @record("perturbation")
@@ -43,8 +48,9 @@ class PerturbationState(OneSpaceState):
     """What prediction needs beside the model.
 
     `controls` are some of the control cells. `treated` are some labelled cells of each condition, in runs that start
-    at `starts`. `gene_spread` and `gene_miss` say how much of the genes the representation does not hold.
+    at `starts`. `gene_spread` is each gene's standard deviation between cells.
     `variances` is conditions by groups, and a last column for all groups: the total variance of the treated cells.
+    Files of format versions 1 and 2 have no `responders` and no `expression`.
     """
 
     design: Design
@@ -58,15 +64,22 @@ class PerturbationState(OneSpaceState):
     novelty: Novelty
     variances: np.ndarray
     gene_spread: np.ndarray
-    gene_miss: np.ndarray
     compositions: dict[str, Compositions] = field(default_factory=dict)
+    responders: Responders | None = None
+    expression: Expression | None = None
+    by_replicate: ReplicateResults | None = None
+
+    @property
+    def composition(self) -> Compositions:
+        """The shares of the labels, or without labels of clusters."""
+        return self.compositions.get("label", self.compositions["cluster"])
 
     def read(self, adata: AnnData, label_key: str | None) -> tuple[Cells, np.ndarray]:
         """The cells of `adata`, and which have no counts."""
         x, empty = self.rep.embed(adata)
         labelled = self.label_names is not None and label_key in adata.obs
         labels = codes_among(adata.obs[label_key], np.asarray(self.label_names)) if labelled else np.full(len(x), -1)
-        return Cells(x, self.design.group_codes(adata), labels), empty
+        return Cells(x, self.design.group_codes(adata), labels, self.design.replicate_codes(adata)), empty
 
     def ranking(self) -> pd.DataFrame:
         """The conditions by the size of their signature."""
@@ -78,23 +91,26 @@ class PerturbationState(OneSpaceState):
             {"perturbation": design.names.astype(object), "dose": design.doses, "effect": np.sqrt(squares)}
         )
         table = table.assign(evidence=effects.evidence, detected=effects.detected, n_cells=effects.n_cells)
+        table = table.assign(pval=effects.pvalues, qval=qvalues(effects.pvalues))
+        if self.responders is not None:
+            table[["responders", "responders_lower", "responders_upper"]] = self.responders.shares
         table.index = pd.Index([design.title(k) for k in range(len(design))], dtype=object)
         return table.sort_values(["effect", "evidence"], ascending=False, kind="stable")
 
 
 @dataclass(frozen=True)
 class Response:
-    """What `treatment` does to any cells. Without a detected effect, a cell stays exactly as it is."""
+    """What `treatment` does to any cells. Without a detected effect, a cell stays exactly as it is.
+
+    A cell that escapes also stays as it is, and the model describes those that respond. With a `left_out_label`, that
+    label's cells are predicted as if the treated sample had none.
+    """
 
     model: GENOT
     state: PerturbationState
     treatment: Treatment
+    left_out_label: int | None = None
     _corrections: dict[int, np.ndarray] = field(default_factory=dict)
-
-    @property
-    def nearest_condition(self) -> int:
-        """The measured condition that counts most."""
-        return int(np.abs(self.treatment.weights).argmax())
 
     def shift(self, group: int = -1) -> np.ndarray:
         """The mean shift."""
@@ -104,14 +120,19 @@ class Response:
         """The conditional means."""
         means = cells.x.copy()
         for rows, condition, offset in self._inputs(cells):
-            means[rows] = self.model.mean(condition) + offset
+            moves = self.model.mean(condition) + offset - cells.x[rows]
+            means[rows] += (1 - self._escape(condition)[:, None]) * moves
         return means
 
     def sample(self, cells: Cells, n_samples: int, rng: np.random.Generator) -> np.ndarray:
         """Samples, which for an unseen perturbation also scatter by the error of its predicted shift."""
         samples = np.repeat(cells.x[:, None], n_samples, axis=1)
         for rows, condition, offset in self._inputs(cells):
-            samples[rows] = self.model.sample(condition, n_samples, rng) + offset[:, None]
+            moved = self.model.sample(condition, n_samples, rng) + offset[:, None]
+            if self._escaped_share > 0:
+                escapes = rng.random((len(rows), n_samples)) < self._escape(condition)[:, None]
+                moved = np.where(escapes[:, :, None], samples[rows], moved)
+            samples[rows] = moved
         if len(self.treatment.errors):
             root = np.linalg.qr(self.treatment.errors @ self.state.effects.to_shift)[1].astype(np.float32)
             samples += rng.standard_normal((len(samples), n_samples, len(root)), np.float32) @ root
@@ -121,19 +142,19 @@ class Response:
         """Each cell's relative survival."""
         growth = np.ones(len(cells.x), np.float32)
         for rows, condition, _ in self._inputs(cells):
-            growth[rows] = self.model.source_weight(condition)
+            growth[rows] = self._survival(condition)
         return growth
 
     def labeller(self) -> Labeller | None:
         """Labelled cells under this treatment: measured ones if there are enough, and else controls that are moved."""
-        state, k = self.state, self.nearest_condition
+        state, k = self.state, self.treatment.nearest_condition
         if state.label_names is None:
             return None
         measured = state.treated.take(np.arange(*state.starts[k : k + 2]))
         similar = (
             self.treatment.weights[k] >= 0.5
             and np.abs(self.treatment.weights).sum() <= 1.001
-            and state.effects.detected[k]
+            and state.effects.modelled[k]
         )
         points, codes = (
             measured.x + self.shift() - state.effects.signatures[k] @ state.effects.to_shift,
@@ -163,7 +184,7 @@ class Response:
         summary = Summary(len(cells.x), cells.x.shape[1], state.label_names)
         summary.mean[:], summary.columns["novelty"][rows] = cells.x, state.novelty(controls.x)
         summary.mean[rows], summary.columns["growth"][rows] = self.mean(controls), self.growth(controls)
-        variance = state.variances[self.nearest_condition, cells.groups]
+        variance = state.variances[self.treatment.nearest_condition, cells.groups]
         summary.add_samples(
             rows,
             lambda part: self.sample(cells.take(part), n_samples, rng),
@@ -174,9 +195,27 @@ class Response:
         )
         return summary
 
+    @property
+    def _escaped_share(self) -> float:
+        """The share of the treated sample that is as it was, averaged over the conditions that make the treatment."""
+        weights = np.abs(self.treatment.weights) * self.state.effects.modelled
+        if self.state.responders is None or not weights.any():
+            return 0.0
+        return float(np.average(self.state.responders.escape, weights=weights))
+
+    def _survival(self, condition: np.ndarray) -> np.ndarray:
+        return np.asarray(self._escaped_share + (1 - self._escaped_share) * self.model.source_weight(condition))
+
+    def _escape(self, condition: np.ndarray) -> np.ndarray:
+        """The chance that a cell which survives has escaped. Of a kind that the treatment kills, all have."""
+        if self._escaped_share == 0:
+            return np.zeros(len(condition), np.float32)
+        return np.asarray(self._escaped_share / self._survival(condition))
+
     def _lacking(self) -> np.ndarray:
         lacking = self.state.support.lacking
-        return np.asarray(lacking[lacking[:, 0] == self.nearest_condition, 1])
+        labels = lacking[lacking[:, 0] == self.treatment.nearest_condition, 1]
+        return np.asarray(labels if self.left_out_label is None else np.append(labels, self.left_out_label))
 
     def _correction(self, signature: np.ndarray, group: int, *, measured_here: bool) -> np.ndarray:
         """What makes the controls' mean move by the weighted sum of their measured moves.

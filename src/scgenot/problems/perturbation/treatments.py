@@ -1,7 +1,7 @@
 """Any treatment as a weighted sum of measured conditions: another dose, a combination, or an unseen perturbation."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,11 @@ class Treatment:
     def title(self) -> str:
         """The treatment in words."""
         return title(self.name, self.dose)
+
+    @property
+    def nearest_condition(self) -> int:
+        """The measured condition that counts most."""
+        return int(np.abs(self.weights).argmax())
 
     @property
     def measured(self) -> int | None:
@@ -120,6 +125,53 @@ def resolve(
     return Treatment(
         name, (tops[0] if len(set(tops)) == 1 else np.nan) if dose is None else dose, weights, np.vstack(errors)
     )
+
+
+def measured(design: Design, effects: Effects, condition: int) -> Treatment:
+    """One measured condition as a treatment."""
+    weights = (np.arange(len(design)) == condition).astype(np.float64)
+    no_errors = np.zeros((0, effects.signatures.shape[1]))
+    return Treatment(str(design.names[condition]), float(design.doses[condition]), weights, no_errors)
+
+
+def was_measured(design: Design, treatment: Treatment) -> bool:
+    """Whether it is a measured condition, and not a higher dose that takes one's response."""
+    return treatment.measured is not None and not treatment.dose > design.doses[treatment.measured]
+
+
+def left_out(design: Design, descriptors: Descriptors | None, treatment: Treatment) -> list[tuple[int, np.ndarray]]:
+    """Measured conditions that can be predicted as the treatment is, each with the other conditions' weights for it."""
+    if was_measured(design, treatment):
+        return []
+    dose = None if np.isnan(treatment.dose) else treatment.dose
+    if descriptors is not None and len(treatment.errors):
+        at_dose = np.stack([dose_weights(design, known, dose) for known in descriptors.known])
+        others = (np.eye(len(at_dose)) - descriptors.errors) @ at_dose
+        return [(int(own.argmax()), weights) for own, weights in zip(at_dose, others, strict=True)]
+    used = np.flatnonzero(treatment.weights).tolist()
+    if len(set(design.names[used])) == 1 and treatment.weights.sum() <= 1:
+        return [(k, _without(design, k)) for k in used]
+    combinations = [(k, _from_parts(design, k)) for k in range(len(design))]
+    combinations = [(k, weights) for k, weights in combinations if weights.any()]
+    # Without a measured combination, all that is known of an interaction is how much each part adds.
+    return combinations or [(k, np.zeros(len(design))) for k in used]
+
+
+def _without(design: Design, condition: int) -> np.ndarray:
+    """The weights of a dose that was not measured after all."""
+    names = np.where(np.arange(len(design)) == condition, "", design.names)
+    if design.names[condition] not in names:
+        return np.zeros(len(design))
+    return dose_weights(replace(design, names=names), design.names[condition], design.doses[condition])
+
+
+def _from_parts(design: Design, condition: int) -> np.ndarray:
+    """The weights of a measured combination as the sum of its parts; zeros if one of those was not measured."""
+    parts = design.parts(design.names[condition])
+    if len(parts) < 2 or not set(parts) <= set(design.names):
+        return np.zeros(len(design))
+    dose = None if np.isnan(design.doses[condition]) else design.doses[condition]
+    return np.asarray(np.sum([dose_weights(design, part, dose) for part in parts], axis=0))
 
 
 def _checked_dose(dose: Any, design: Design) -> float | None:

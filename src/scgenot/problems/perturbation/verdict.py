@@ -1,41 +1,124 @@
-"""Whether a screen's effects can be trusted, judged from its samples alone."""
+"""The checks of a screen: of its samples and replicates before the fit, and of the cells' types after it."""
 
 import numpy as np
+import pandas as pd
 
 from scgenot._messages import examples
-from scgenot.problems.comparable import Checks
-from scgenot.problems.perturbation.comparisons import Screen
-from scgenot.problems.perturbation.response import PerturbationState
-from scgenot.problems.verdicts import Verdict
+from scgenot.checks.replicates import likely_replicates
+from scgenot.checks.samples import SampleChecks
+from scgenot.checks.verdict import Evidence
+from scgenot.core.model import GENOT
+from scgenot.problems.perturbation import treatments
+from scgenot.problems.perturbation.design import CONTROL
+from scgenot.problems.perturbation.response import PerturbationState, Response
+from scgenot.problems.perturbation.screen import Screen
+from scgenot.problems.reference import Labeller, labelled_subset
+from scgenot.stats.discoveries import FDR, qvalues
+from scgenot.stats.proportions import fewer_than
 
 # A batch shows as a strong effect, so the strongest conditions are the ones to check.
 _CHECKED = 12
-_ADVICE = (
-    "Check that controls and treated cells are of one tissue, keep only the features that all samples have, and even "
-    "out their depth (scanpy.pp.downsample_counts) or give integrated coordinates as use_rep."
-)
+# The controls whose types are followed, and their samples.
+_FOLLOWED_CELLS, _SAMPLES = 600, 4
 
 
-def judge(checks: Checks, screen: Screen, state: PerturbationState) -> Verdict:
-    """The verdict."""
-    detected = np.flatnonzero(state.effects.detected)
-    strongest = detected[np.argsort(-(state.effects.signatures[detected] ** 2).sum(axis=1), kind="stable")[:_CHECKED]]
+def check_samples(checks: SampleChecks, screen: Screen, state: PerturbationState, obs: pd.DataFrame) -> Evidence:
+    """What the samples say."""
+    evidence = Evidence()
+    strongest = _strongest(state)
+    n_modelled = state.effects.modelled.sum()
+    if n_modelled == 0:
+        evidence.not_run("related samples", "no effect was detected, so there is none to check", needed=True)
     for k in strongest:
-        title, treated = state.design.title(k), np.flatnonzero(screen.conditions == k)
-        # Other groups' controls may differ from these cells for reasons that the fit never sees.
-        controls = screen.controls()[np.isin(screen.groups[screen.controls()], screen.groups[treated])]
-        checks.compare(
-            f"the controls and {title}",
-            controls if len(controls) else screen.controls(),
-            treated,
-            matching=screen.labels is None,
+        name = f"the controls and {state.design.title(k)}"
+        checks.compare(evidence, name, screen.controls_of(k), screen.treated(k), matching=screen.labels is None)
+        _check_new_types(evidence, state, k)
+    if n_modelled > len(strongest):
+        reason = f"only the {len(strongest)} strongest of {n_modelled} effects are checked for batches and cell types"
+        evidence.not_run("weaker conditions", reason, needed=False)
+    _check_replicates(evidence, state, obs)
+    return evidence
+
+
+def check_types(model: GENOT, state: PerturbationState, *, matched: bool) -> Evidence:
+    """Whether the fit turns most cells of a label into another. With `matched` labels that is ruled out."""
+    evidence = Evidence()
+    composition = state.compositions.get("label")
+    labelled = [k for k in _strongest(state) if composition is not None and not composition.estimated[k]]
+    if (
+        state.label_names is None
+        or len(np.unique(state.controls.labels[state.controls.labels >= 0])) < 2
+        or not labelled
+    ):
+        evidence.not_run("types kept", "it needs an effect, and two or more labels in both arms", needed=False)
+        return evidence
+    names = state.label_names
+    controls = state.controls.take(labelled_subset(state.controls.x, state.controls.labels, _FOLLOWED_CELLS))
+    sizes = np.bincount(controls.labels, minlength=len(names))
+    # Labels that overlap are mistaken for each other without any treatment.
+    unmoved = Labeller(controls.x, controls.labels, names).recognised()
+    for k in labelled:
+        response = Response(model, state, treatments.measured(state.design, state.effects, k))
+        labeller = response.labeller()
+        assert labeller is not None
+        predicted = labeller(response.sample(controls, _SAMPLES, np.random.default_rng(0))).argmax(axis=1)
+        counts = np.zeros((len(names), len(names)), int)
+        np.add.at(counts, (controls.labels, predicted), 1)
+        kept = counts.diagonal()
+        turned = (kept < sizes / 2) & (unmoved > 0.5) & (qvalues(fewer_than(kept, sizes, unmoved)) < FDR)
+        changes = []
+        for label in sorted(np.flatnonzero(turned), key=lambda label: -sizes[label])[:3]:
+            other = np.where(np.arange(len(names)) == label, -1, counts[label]).argmax()
+            changes.append(
+                f"{1 - kept[label] / sizes[label]:.0%} of {names[label]} into other types, mostly {names[other]}"
+            )
+        if not changes:
+            evidence.passed("types kept", "most cells of every label keep it")
+            continue
+        text = f"under {state.design.title(k)} the fit turns {', and '.join(changes)}"
+        if not matched:
+            text += " (if cells keep their type, match_labels=True reads that as growth instead)"
+        evidence.doubted("types kept", text)
+    return evidence
+
+
+def _strongest(state: PerturbationState) -> list[int]:
+    modelled = np.flatnonzero(state.effects.modelled)
+    sizes = (state.effects.signatures[modelled] ** 2).sum(axis=1)
+    return list(modelled[np.argsort(-sizes, kind="stable")[:_CHECKED]].tolist())
+
+
+def _check_new_types(evidence: Evidence, state: PerturbationState, condition: int) -> None:
+    composition = state.compositions.get("label")
+    if composition is None or composition.estimated[condition]:
+        evidence.not_run("new types", "it needs labels in both arms", needed=False)
+        return
+    new = (composition.shares(CONTROL) == 0) & (composition.shares(condition) > 0.05)
+    if new.any():
+        names = examples(composition.names[new], 2)
+        evidence.doubted("new types", f"{state.design.title(condition)} has types that the controls lack ({names})")
+    else:
+        evidence.passed("new types", "the controls have every common type of the treated cells")
+
+
+def _check_replicates(evidence: Evidence, state: PerturbationState, obs: pd.DataFrame) -> None:
+    design = state.design
+    untested = np.flatnonzero(np.isnan(state.effects.pvalues)).tolist()
+    if len(untested):
+        reason = (
+            f"{examples(map(design.title, untested), 3)} or the controls have only one replicate, so an effect cannot "
+            "be told from a difference between replicates"
         )
-        if (compositions := state.compositions.get("label")) is not None:
-            new = (compositions.values[0] == 0) & (compositions.values[k + 1] > 0.05)
-            checks.gaps += [
-                f"{title} has types that the controls lack ({examples(compositions.names[new], 2)})"
-            ] * bool(new.any())
-    checks.gaps += ["no effect was detected"] * (len(detected) == 0)
-    scope = f"the {_CHECKED} strongest conditions" if len(detected) > _CHECKED else "the treated cells"
-    passed = f"{scope} are related to the controls, and neither depth nor missing features explain the effects"
-    return checks.conclude("This screen", passed, _ADVICE)
+        evidence.not_run("replicates", reason, needed=bool(state.effects.modelled[untested].any()))
+    elif design.replicate_key is not None:
+        evidence.passed("replicates", f"effects were tested between the replicates of obs[{design.replicate_key!r}]")
+    elif columns := likely_replicates(obs, besides=[design.perturbation_key, design.dose_key]):
+        reason = (
+            f"cells were taken as independent, but obs[{columns[0]!r}] looks like replicates, whose differences then "
+            f"pass as effects (give replicate_key={columns[0]!r})"
+        )
+        if len(columns) > 1:
+            reason += f", and so may {examples(columns[1:], 3)}"
+        evidence.not_run("replicates", reason, needed=True)
+    else:
+        evidence.not_run("replicates", "without a replicate_key, cells were taken as independent", needed=False)

@@ -5,6 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.special import stdtr
+
+from scgenot.stats.discoveries import qvalues
 
 
 def correlate(
@@ -14,8 +17,6 @@ def correlate(
 
     Cells whose `fate` is NaN are left out.
     """
-    from scipy import stats
-
     used = np.isfinite(fate)
     groups = sparse.csr_array(times[:, None] == np.unique(times[used]), dtype=np.float64) * used[:, None]
     groups, fate = sparse.csr_array(groups), np.nan_to_num(fate)
@@ -32,8 +33,6 @@ def correlate(
     spread = np.sqrt(np.where(variance > 1e-9 * squares, variance, 0) * (centred @ centred))
     correlation = np.clip(cross / np.where(spread > 0, spread, np.inf), -1, 1)
     freedom = max(1, used.sum() - len(sizes) - 1)
-    p = 2 * stats.t.sf(np.abs(correlation) * np.sqrt(freedom / np.maximum(1 - correlation**2, 1e-15)), freedom)
-    table = pd.DataFrame(
-        {"correlation": correlation, "pval": p, "qval": stats.false_discovery_control(p)}, names.tolist()
-    )
+    p = 2 * stdtr(freedom, -np.abs(correlation) * np.sqrt(freedom / np.maximum(1 - correlation**2, 1e-15)))
+    table = pd.DataFrame({"correlation": correlation, "pval": p, "qval": qvalues(p)}, names.tolist())
     return table.sort_values("correlation", ascending=False, kind="stable")

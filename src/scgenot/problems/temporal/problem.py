@@ -12,6 +12,7 @@ from scgenot._docs import documented
 from scgenot._messages import logger, warn
 from scgenot._records import among
 from scgenot._text import PathLike
+from scgenot.checks.fit import check_fit
 from scgenot.core.model import GENOT, fitted_model
 from scgenot.pp.cells import writable
 from scgenot.pp.choose import Rep
@@ -87,7 +88,8 @@ class TemporalProblem(Descent):
         model = fitted_model([step.weighted(config.estimate) for step in steps], config.options, rng)
         by_shares = config.options.tau_a < 1 or (config.estimate and any(step.changes_mass for step in steps))
         origins = dict.fromkeys([step.origin for step in steps if step.origin is not None] + ["shares"] * by_shares)
-        return model, Solution(data.verdict, config.estimate, growth_source=", ".join(origins) or "unknown")
+        verdict = (data.evidence + check_fit(model)).conclude("This time course")
+        return model, Solution(verdict, config.estimate, growth_source=", ".join(origins) or "unknown")
 
     @documented()
     def sample(

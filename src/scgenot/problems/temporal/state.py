@@ -8,6 +8,7 @@ from scipy import sparse
 
 from scgenot._messages import not_found
 from scgenot._records import among
+from scgenot.checks.verdict import Evidence
 from scgenot.core.subproblem import Side
 from scgenot.core.subsample import spread_subset
 from scgenot.pp.choose import check_rep
@@ -20,7 +21,6 @@ from scgenot.problems.temporal.dynamics import Snapshot, TemporalState
 from scgenot.problems.temporal.options import TemporalParams, TemporalSetup
 from scgenot.problems.temporal.steps import Step, build_steps, structure
 from scgenot.problems.times import Timeline
-from scgenot.problems.verdicts import Verdict
 
 # Cells of a time point that a model keeps, to generate populations from: as many as one coupling holds.
 _KEPT_CELLS = 4096
@@ -28,10 +28,10 @@ _KEPT_CELLS = 4096
 
 @dataclass(frozen=True)
 class TemporalData:
-    """The steps to solve, the verdict on the samples, and the training cells' gene scores if a prior uses them."""
+    """The steps to solve, the checks of the samples, and the training cells' gene scores if a prior uses them."""
 
     steps: list[Step]
-    verdict: Verdict
+    evidence: Evidence
     scores: np.ndarray | None
 
 
@@ -72,7 +72,7 @@ def prepare_state(adata: AnnData, setup: TemporalSetup) -> tuple[TemporalParams,
     names = None if labels is None else labels.categories.to_numpy(dtype=str)
     data = TemporalData(
         build_steps(Side(x, None, shape, labels=clones), members, timeline, prior, lineages, graph),
-        verdict.judge(cells.checks, members, timeline, shape is None and clones is None),
+        verdict.check_snapshots(cells.checks, members, timeline, shape is None and clones is None),
         None if prior is None else prior.scores,
     )
     return params, TemporalState(rep, Decoder.fit(cells.matrix, x, rep), timeline, snapshots, names, ratios), data

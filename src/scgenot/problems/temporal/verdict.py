@@ -1,45 +1,64 @@
-"""Whether a time course can be trusted, judged from its snapshots alone."""
+"""The checks of a time course's snapshots."""
 
 import numpy as np
 
+from scgenot.checks.samples import LEAST_CELLS, SampleChecks, quick_plan, some
+from scgenot.checks.verdict import Evidence
 from scgenot.core.couplings.pairs import draw_columns
 from scgenot.core.distances import energy_distance
-from scgenot.problems.comparable import LEAST_CELLS, Checks, quick_plan, some
 from scgenot.problems.times import Timeline
-from scgenot.problems.verdicts import Verdict
 
 # Copying a close neighbour is hard to beat, so a left-out time point counts as missed only beyond these margins.
 _MISS_FACTOR, _MISS_SLACK = 1.5, 0.03
-_ADVICE = (
-    "Check that the samples are of one tissue and in the right order, keep only the features that all of them have, "
-    "and even out their depth (scanpy.pp.downsample_counts) or give integrated coordinates as use_rep."
-)
+_ADVICE = "Check that the samples are in the right order, and that none is a batch of its own."
 
 
-def judge(checks: Checks, members: list[np.ndarray], timeline: Timeline, matching: bool) -> Verdict:
-    """The verdict. `matching` is whether coordinates alone decide the plan, without positions or clones."""
+def check_snapshots(checks: SampleChecks, members: list[np.ndarray], timeline: Timeline, matching: bool) -> Evidence:
+    """What the samples say. `matching` is whether coordinates alone decide the plan, without positions or clones."""
+    evidence = Evidence()
     labels = timeline.labels
     for step in range(len(members) - 1):
-        checks.compare(f"times {labels[step]} and {labels[step + 1]}", *members[step : step + 2], matching=matching)
+        name = f"times {labels[step]} and {labels[step + 1]}"
+        checks.compare(evidence, name, members[step], members[step + 1], matching=matching)
+    if len(members) == 2:
+        evidence.not_run("left-out time", "there is no third time point to leave out", needed=True)
+        evidence.not_run("order of times", "two time points cannot show it", needed=False)
     for time in range(1, len(members) - 1):
-        before, real, after = (checks.x[some(checks.x, rows)] for rows in members[time - 1 : time + 2])
-        if min(len(before), len(real), len(after)) < LEAST_CELLS:
-            continue
-        share = np.interp(timeline.values[time], timeline.values[[time - 1, time + 1]], (0, 1))
-        partners = after[draw_columns(quick_plan(before, after), 1, np.random.default_rng(0))[:, 0]]
-        guesses = (before + np.float32(share) * (partners - before), before, after)
-        spread = np.sqrt(real.var(axis=0).sum()) or 1.0
-        ours, *copies = (energy_distance(guess, real) / spread for guess in guesses)
-        if max(copies) > _MISS_FACTOR * max(energy_distance(before, after) / spread, 0) + _MISS_SLACK:
-            checks.gaps.append(
-                f"times {labels[time - 1]} and {labels[time + 1]} are more alike than time {labels[time]} is to one of "
-                "them, so the order is wrong or cells turn back"
-            )
-        if checks.note("left_out_miss", ours / (_MISS_FACTOR * max(min(copies), 0) + _MISS_SLACK), max) > 1:
-            checks.faults.append(
-                f"time {labels[time]} does not lie between its neighbours, one of which is a better guess at it than "
-                f"transport between them (distance {min(copies):.2f} against {ours:.2f})"
-            )
-    checks.gaps += ["there is no third time point to leave out"] * (len(members) == 2)
-    passed = "its samples are related, no batch explains their differences, and left-out time points are found again"
-    return checks.conclude("This time course", passed, _ADVICE)
+        samples = [checks.x[some(checks.x, rows)] for rows in members[time - 1 : time + 2]]
+        _check_left_out(evidence, samples, timeline, time)
+    return evidence
+
+
+def _check_left_out(evidence: Evidence, samples: list[np.ndarray], timeline: Timeline, time: int) -> None:
+    """Guess the middle one of three samples by transport between the other two."""
+    before, real, after = samples
+    earlier, name, later = timeline.labels[time - 1 : time + 2]
+    if min(map(len, samples)) < LEAST_CELLS:
+        for check in ("left-out time", "order of times"):
+            evidence.not_run(check, f"time {name} or a neighbour has too few cells", needed=False)
+        return
+    share = np.interp(timeline.values[time], timeline.values[[time - 1, time + 1]], (0, 1))
+    partners = after[draw_columns(quick_plan(before, after), 1, np.random.default_rng(0))[:, 0]]
+    spread = np.sqrt(real.var(axis=0).sum()) or 1.0
+    ours = energy_distance(before + np.float32(share) * (partners - before), real) / spread
+    copies = [energy_distance(neighbour, real) / spread for neighbour in (before, after)]
+
+    if max(copies) > _MISS_FACTOR * max(energy_distance(before, after) / spread, 0) + _MISS_SLACK:
+        evidence.doubted(
+            "order of times",
+            f"times {earlier} and {later} are more alike than time {name} is to one of them, so the order is wrong or "
+            "cells turn back",
+        )
+    else:
+        evidence.passed("order of times", "each time point is nearer to its neighbours than they are to each other")
+
+    miss = ours / (_MISS_FACTOR * max(min(copies), 0) + _MISS_SLACK)
+    evidence.score("left_out_miss", miss, max)
+    if miss > 1:
+        text = (
+            f"time {name} does not lie between its neighbours, one of which is a better guess at it than transport "
+            f"between them (distance {min(copies):.2f} against {ours:.2f})"
+        )
+        evidence.failed("left-out time", text, _ADVICE)
+    else:
+        evidence.passed("left-out time", "transport between its neighbours finds a left-out time point again")

@@ -5,6 +5,8 @@ from itertools import combinations
 
 import numpy as np
 
+from scgenot.checks.fit import check_fit
+from scgenot.checks.verdict import Evidence, Verdict
 from scgenot.core.costs import sq_euclidean, unit_rows
 from scgenot.core.couplings import sinkhorn
 from scgenot.core.model import GENOT
@@ -14,7 +16,6 @@ from scgenot.core.subsample import cluster, spread_subset, survey
 from scgenot.pp import shared
 from scgenot.pp.link import Link
 from scgenot.problems.translation.resemblance import SORTED
-from scgenot.problems.verdicts import Evidence, Verdict
 
 # Enough for an agreement of 0.08 to be three standard errors.
 _ANCHORS = 1408
@@ -26,6 +27,7 @@ _LEAST_AGREEMENT, _LEAST_SCORE, _LEAST_STABILITY, _LEAST_COVERAGE = 0.08, 3.0, 0
 CLEAR_MARGIN = 0.1
 # Just beyond what the equal and the skewed samples of the tuned cases gave.
 _CLEARLY_MIRRORED, _CLEARLY_SORTED, _LEAST_RESEMBLANCE, _MOST_UNMATCHED = -0.04, 1.25, 0.06, 0.05
+_ADVICE = "Check that both sides hold the same tissue and that their genes match, or add known pairs or labels."
 
 
 @dataclass(frozen=True)
@@ -101,42 +103,56 @@ def judge(
     A match `by_shape` alone cannot be tested, and whenever the shares differ it may swap whole cell types.
     """
     scores = {"coverage": coverage(model, subproblem), "unmatched": unmatched} | ({} if link is None else vars(link))
-    found = Evidence({name: value for name, value in scores.items() if value is not None})
-    reached, passed = found.scores["coverage"], ""
-    advice = "Check that both sides hold the same tissue and that their genes match, or add known pairs or labels."
-    if link is not None:
-        if link.agreement < _LEAST_AGREEMENT:
-            found.faults.append(f"matched cells hardly agree in features that were kept out (r = {link.agreement:.2f})")
-        if link.stability < _LEAST_STABILITY:
-            found.faults.append(f"different features give different matches (r = {link.stability:.2f})")
-        if link.mirror_margin < _CLEARLY_MIRRORED:
-            found.faults.append("the populations fit better if one side's shared features fall where the other's rise")
-        if (sortedness := link.sortedness or 1) > _CLEARLY_SORTED and (link.resemblance or 0) * sortedness > 0.02:
-            found.faults.append(
-                "the source seems to be one sorted part of the target, where composition is hard to estimate"
-            )
-            advice = f"If the source was sorted, keep only those cell types in the target. {advice}"
-        passed = (
-            f"shared features that were kept out agree (r = {link.agreement:.2f}), it is stable "
-            f"(r = {link.stability:.2f}), and it reaches {reached:.0%} of the target"
-        )
-    if model._state().diagnostics.orientation_ambiguous:
-        found.faults.append("different starts give different matches of the same cost")
+    evidence = Evidence(scores={name: value for name, value in scores.items() if value is not None})
+    if link is None:
+        evidence.not_run("agreement", "no shared features were kept out to test it", needed=True)
+    else:
+        _check_link(evidence, link)
+        _check_sorting(evidence, link, len(subproblem.source) * len(subproblem.target))
+    reached = evidence.scores["coverage"]
     if reached < _LEAST_COVERAGE:
-        found.faults.append(f"only {reached:.0%} of the target is reached")
+        evidence.failed("coverage", f"only {reached:.0%} of the target is reached", _ADVICE)
+    else:
+        evidence.passed("coverage", f"{reached:.0%} of the target is reached")
     if forced:
-        found.gaps.append("the sides differ in composition, and were matched as if they did not")
+        evidence.doubted("composition", "the sides differ in composition, and were matched as if they did not")
     if unmatched is not None and unmatched > _MOST_UNMATCHED:
-        found.gaps.append(f"about {unmatched:.0%} of the source resembles nothing in the target")
-    # Sampling noise lowers the resemblance of any two samples of less than a few thousand cells.
-    precision = min(1, (len(subproblem.source) * len(subproblem.target) / 2000**2) ** 0.25)
-    if link is None or link.agreement_z < _LEAST_SCORE or link.sortedness is None or link.resemblance is None:
-        found.gaps.append("too few shared features could test it")
-    elif link.sortedness > SORTED or link.resemblance < _LEAST_RESEMBLANCE * precision:
-        found.gaps.append("the source may be a sorted part of the target")
-    elif link.mirror_margin < CLEAR_MARGIN:
-        found.gaps.append(
-            "its populations fit hardly better than their mirror images, so the link may have the other sign"
-        )
+        evidence.doubted("unmatched cells", f"about {unmatched:.0%} of the source resembles nothing in the target")
     credit = 0.5 if by_shape else 1.0 if link is None else link.credit
-    return replace(found.conclude("This translation", passed, advice), credit=credit)
+    return replace((evidence + check_fit(model)).conclude("This translation"), credit=credit)
+
+
+def _check_link(evidence: Evidence, link: LinkScores) -> None:
+    if link.agreement < _LEAST_AGREEMENT:
+        text = f"matched cells hardly agree in features that were kept out (r = {link.agreement:.2f})"
+        evidence.failed("agreement", text, _ADVICE)
+    elif link.agreement_z < _LEAST_SCORE:
+        evidence.not_run("agreement", "too few shared features could test it", needed=True)
+    else:
+        evidence.passed("agreement", f"shared features that were kept out agree (r = {link.agreement:.2f})")
+    if link.stability < _LEAST_STABILITY:
+        evidence.failed("stability", f"different features give different matches (r = {link.stability:.2f})", _ADVICE)
+    else:
+        evidence.passed("stability", f"different features give the same matches (r = {link.stability:.2f})")
+    if link.mirror_margin < _CLEARLY_MIRRORED:
+        text = "the populations fit better if one side's shared features fall where the other's rise"
+        evidence.failed("sign of the link", text, _ADVICE)
+    elif link.mirror_margin < CLEAR_MARGIN:
+        text = "its populations fit hardly better than their mirror images, so the link may have the other sign"
+        evidence.doubted("sign of the link", text)
+    else:
+        evidence.passed("sign of the link", "the populations fit clearly better than their mirror images")
+
+
+def _check_sorting(evidence: Evidence, link: LinkScores, n_pairs: int) -> None:
+    # Sampling noise lowers the resemblance of any two samples of less than a few thousand cells.
+    precision = min(1, (n_pairs / 2000**2) ** 0.25)
+    if link.sortedness is None or link.resemblance is None:
+        evidence.not_run("sorted source", "too few shared features could show a sorted source", needed=True)
+    elif link.sortedness > _CLEARLY_SORTED and link.resemblance * link.sortedness > 0.02:
+        text = "the source seems to be one sorted part of the target, where composition is hard to estimate"
+        evidence.failed("sorted source", text, "If the source was sorted, keep only those cell types in the target.")
+    elif link.sortedness > SORTED or link.resemblance < _LEAST_RESEMBLANCE * precision:
+        evidence.doubted("sorted source", "the source may be a sorted part of the target")
+    else:
+        evidence.passed("sorted source", "the source resembles the whole target, and not one part of it")

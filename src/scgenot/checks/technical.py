@@ -21,11 +21,11 @@ class Technical:
 
     `profile` is the correlation of their mean expression, if they hold many genes. `depth` and `missing` are the shares
     of the squared difference between the means that go if the deeper is thinned to the other's depth, and if features
-    that one lacks are left out; both are 0 if the difference is within chance.
+    that one lacks are left out; both are 0 if the difference is within chance. Without counts there is no `depth`.
     """
 
     profile: float | None
-    depth: float
+    depth: float | None
     missing: float
     depth_ratio: float
     n_missing: int
@@ -43,14 +43,15 @@ class Technical:
         missing = float(lacking.all())
         if real and 0 < lacking.mean() < 1:
             missing = 1 - _difference([side[:, ~lacking] for side in sides], matrix.kind, modality)[1] / whole
-        counts, depth, ratio = [_as_counts(side, matrix.kind) for side in sides], 0.0, 1.0
+        counts = [_as_counts(side, matrix.kind) for side in sides]
+        depth, ratio = None, 1.0
         if counts[0] is not None and counts[1] is not None:
             depth, ratio = _by_depth([counts[0], counts[1]], modality)
+            depth = depth if real else 0.0
         shown = [own[~lacking] for own in centres]
         varied = modality == "genes" and len(shown[0]) >= _LEAST_FOR_PROFILE and min(own.std() for own in shown) > 0
-        return cls(
-            float(np.corrcoef(*shown)[0, 1]) if varied else None, depth * real, missing, ratio, int(lacking.sum())
-        )
+        profile = float(np.corrcoef(*shown)[0, 1]) if varied else None
+        return cls(profile, depth, missing, ratio, int(lacking.sum()))
 
 
 def _difference(sides: list[sparse.csr_array], kind: str, modality: str) -> tuple[list[np.ndarray], float, float]:
