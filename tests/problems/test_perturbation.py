@@ -73,7 +73,7 @@ def test_results_in_genes(perturbation, screen):
         bounds = perturbation.gene_changes("drug 1", level=level)
         assert least < means.diff().iloc[1].between(bounds["lower"], bounds["upper"]).mean() <= most
     narrow, rare = table["upper"] - table["lower"], perturbation.gene_changes("drug 1", label="B cell")
-    assert (rare["upper"] - rare["lower"] > narrow).all()
+    assert ((rare["upper"] - rare["lower"]) / narrow).median() > 1.5
     predicted = perturbation.predict_expression(screen[controls], perturbation="drug 1")
     assert (predicted.to_df().mean() - logged[treated].mean()).abs().mean() < 0.3 * real.abs().mean()
     drawn = perturbation.predict_expression(screen[:3], genes=["Gene1", "Gene7"], n_samples=4)
