@@ -90,7 +90,14 @@ def untreated() -> None:
             detected, differs, n_genes, wrong = np.array(results).T
             unit = "cells" if given is None else f"`{key}`"
             rows.append(
-                [f"`{name}`", unit, f"{detected.sum():.0f} of {len(splits)}", int(differs.sum()), int(n_genes.max()), f"{wrong.mean():.0%}"]
+                [
+                    f"`{name}`",
+                    unit,
+                    f"{detected.sum():.0f} of {len(splits)}",
+                    int(differs.sum()),
+                    int(n_genes.max()),
+                    f"{wrong.mean():.0%}",
+                ]
             )
     header = ["splits detected", "with other proportions", "most genes at q < 0.05", "90% intervals without 0"]
     write_table("claims_untreated", ["data", "unit", *header], rows)

@@ -91,49 +91,8 @@ def screen() -> None:
     write_table("screen", ["163 drugs, 4 doses, 300,000 cells", ""], rows)
 
 
-def intervals() -> None:
-    cells = sg.datasets.simulate_screen(24_000, n_drugs=24)
-    unseen = ["drug 22", "drug 23"]
-    problem = sg.PerturbationProblem(cells[~cells.obs["drug"].isin(unseen)])
-    problem.prepare("drug", "DMSO", dose_key="dose", descriptors=cells.uns["descriptors"]).solve()
-    truth = sg.datasets.simulate_screen(400_000, n_drugs=24, doses=(1, 3, 10), rng=1)
-    # The truth is a cell's own change, so cell types count in the controls' shares, whoever dies.
-    logged = pd.DataFrame(np.log1p(truth.X.toarray() / truth.X.sum(axis=1).A * np.median(cells.X.sum(axis=1).A)))
-    by_type = logged.groupby([truth.obs[key].to_numpy() for key in ("drug", "dose", "cell_type")], dropna=False).mean()
-    shares = truth.obs["cell_type"][truth.obs["drug"] == "DMSO"].value_counts(normalize=True).to_dict()
-    means = by_type.mul(by_type.index.get_level_values(2).map(shares), axis=0).groupby(level=[0, 1], dropna=False).sum()
-    paired, rows = sg.datasets.simulate_screen(24_000, n_drugs=24, doses=(1, 3, 10), untreated_layer=True, rng=2), []
-    seen = [f"drug {i + 1}" for i in range(21)]
-    for name, drugs, doses in (
-        ("measured", seen, (1, 10)),
-        ("a dose in between", seen, (3,)),
-        ("unseen drugs", unseen, (1, 10)),
-    ):
-        genes, single, errors = [], [], []
-        for drug, dose in ((drug, dose) for drug in drugs for dose in doses):
-            table, real = (
-                problem.gene_changes(drug, dose=dose),
-                (means.loc[drug, dose] - means.loc["DMSO"].iloc[0]).to_numpy(),
-            )
-            genes.append(((table["lower"] <= real) & (real <= table["upper"])).mean())
-            errors.append([((table["change"] - real) ** 2).mean(), (real**2).mean()])
-            own = paired[(paired.obs["drug"] == drug) & (paired.obs["dose"] == dose)][:100].copy()
-            after, own.X = problem.transform(own), own.layers["untreated"]
-            low, high = np.quantile(
-                problem.sample(own, n_samples=100, perturbation=drug, dose=dose), [0.05, 0.95], axis=1
-            )
-            single += [((low <= after) & (after <= high)).mean()] if (high > low).any() else []
-        ours, blind = np.sqrt(np.mean(errors, axis=0))
-        rows.append([name, f"{np.mean(genes):.0%}", f"{np.mean(single):.0%}", f"{ours:.3f}", f"{blind:.3f}"])
-    write_table(
-        "intervals",
-        ["conditions", "genes' mean changes held", "single cells held", "RMS error of changes", "no change"],
-        rows,
-    )
-
-
 if __name__ == "__main__":
     quiet()
     warnings.filterwarnings("ignore", "Some samples have few cells")
-    for job in sys.argv[1:] or ["kang_left_out", "papalexi", "intervals", "screen"]:
+    for job in sys.argv[1:] or ["kang_left_out", "papalexi", "screen"]:
         globals()[job]()

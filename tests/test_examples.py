@@ -54,7 +54,7 @@ def shell(page):
 def test_the_manuals_commands_run(multiome, time_course, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     atac, rna, new, _, genes = multiome
-    screen = sg.datasets.simulate_screen(900, n_drugs=2, n_genes=60)
+    screen = sg.datasets.simulate_screen(900, n_drugs=2, n_genes=60, n_donors=3)
     for name, cells in {"atac": atac, "rna": rna, "new_atac": new, "screen": screen}.items():
         cells.write_h5ad(f"{name}.h5ad")
     genes[["chrom", "start", "end", "name", "strand"]].to_csv("genes.bed", sep="\t", header=False, index=False)

@@ -32,6 +32,12 @@ def test_every_released_model_predicts_as_it_did(path, tmp_path):
     problem.predict(cells, **treatment)
     assert cells.obs["genot_label"].notna().all()
     cells.write_h5ad(tmp_path / "cells.h5ad")
+    problem.report(tmp_path / "fit.html", cells)
+    if "perturbation" in path.stem:
+        genes = problem.gene_changes("drug 2", label="T cell")
+        assert np.isfinite(genes[["control", "change", "lower", "upper"]]).all(axis=None)
+        assert problem.rank_perturbations()["detected"].any()
+        assert path.stem.startswith("v1") or problem.composition()["treated"].sum() == pytest.approx(1, abs=0.02)
 
 
 def test_there_are_models_of_every_problem_from_both_sets_of_libraries():

@@ -1,11 +1,15 @@
 """The verdict on time courses and screens."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 from anndata import AnnData
 
 import scgenot as sg
+from scgenot.pl.methods import methods
+from tests.helpers import blobs
 
 TOKEN = {"n_steps": 20, "cost": "sq_euclidean"}
 
@@ -106,3 +110,48 @@ def test_a_strong_real_effect_is_trusted(name, data_folder):
     key = "donor" if "donor" in cells.obs else None
     problem = sg.PerturbationProblem(cells).prepare("perturbation", "control", replicate_key=key)
     assert of_the_samples(problem).word == "trusted"
+
+
+@pytest.mark.filterwarnings("ignore:Generated cells")
+@pytest.mark.parametrize("tool", [sg.tl.temporal, lambda *a, **k: sg.tl.perturb(*a, control=0, **k)])
+def test_a_plan_that_says_nothing_is_never_trusted(tool, rng):
+    cells = two_samples(*(blobs(3 * np.eye(3) + shift, 60, rng)[0] for shift in (0, 1)))
+    with pytest.warns(sg.ScgenotWarning, match="nearly independent"):
+        problem = tool(cells, "day", epsilon=100.0, **TOKEN)
+    assert (
+        problem.diagnostics["verdict"] == "untrusted" and problem.checks().loc["informative plan", "status"] == "failed"
+    )
+    assert "These failed: informative plan" in methods(cells.uns["genot"])
+
+
+@pytest.mark.filterwarnings("ignore:.*the depth of")
+def test_depth_is_checked_beside_the_users_own_coordinates_or_said_not_to_be(rng):
+    cells = spoilt("depth", rng)
+    cells.obsm["X_own"] = sg.pp.pca(cells).transform(cells)
+    verdict = of_the_samples(sg.PerturbationProblem(cells).prepare("day", 0, use_rep="X_own"))
+    assert verdict.word == "unchecked" and "your own coordinates may hold that too" in verdict.text
+    bare = AnnData(obs=cells.obs, obsm={"X_own": cells.obsm["X_own"]})
+    verdict = of_the_samples(sg.PerturbationProblem(bare).prepare("day", 0, use_rep="X_own"))
+    assert {check.name: check.status for check in verdict.checks}["depth"] == "not run"
+
+
+@pytest.mark.parametrize("kind", ["translation", "temporal", "perturbation"])
+def test_a_verdict_claims_just_the_checks_that_passed(kind, request):
+    problem = request.getfixturevalue(kind)
+    claimed, _, rest = problem.diagnostics["verdict_text"].partition(": ")[2].partition(".")
+    statuses = problem.checks()["status"]
+    assert claimed.split(", ") == statuses.index[statuses == "passed"].tolist()
+    assert all(name in rest for name in statuses.index[statuses == "not run"])
+
+
+def test_a_fit_that_turns_a_type_into_another_says_so(rng):
+    centres = np.array([[0.0, 0, 0], [2, 0, 0], [0, 9, 0]])
+    (x, before), (y, after) = blobs(centres, [300, 6, 100], rng), blobs(centres, [20, 300, 100], rng)
+    cells = two_samples(x, y)
+    cells.obs["kind"] = np.array(["resident", "visitor", "other"])[np.concatenate([before, after])]
+    problem = sg.tl.perturb(cells, "day", 0, label_key="kind", use_rep="X", composition="same")
+    assert problem.diagnostics["verdict"] == "unchecked"
+    assert re.search(r"turns \d+% of resident into other types, mostly visitor.*match_labels=True", repr(problem))
+    matched = sg.tl.perturb(cells, "day", 0, label_key="kind", use_rep="X", match_labels=True)
+    assert matched.checks().loc["types kept", "status"] == "passed"
+    assert cells.obs["genot_growth"][:300].mean() < 0.2 < 5 < cells.obs["genot_growth"][300:306].mean()

@@ -12,15 +12,21 @@ _FINDINGS = {
     "sampler": ("finer steps would not change the samples", "the sampler takes too few steps"),
     "generated cells": ("generated cells match the real ones", "generated cells do not match the real ones"),
 }
+# Below this the plan may still be the one that was asked for, but it says next to nothing about a single cell.
+_LEAST_EXPLAINED = 0.05
 
 
 def check_fit(model: GENOT) -> Evidence:
     """What the model found out about itself. It has warned of each failure, with the fix."""
     evidence = Evidence()
-    for name, passed in model._state().diagnostics.passed.items():
+    diagnostics = model._state().diagnostics
+    for name, passed in diagnostics.passed.items():
         good, bad = _FINDINGS[name]
         if passed:
             evidence.passed(name, good)
         else:
             evidence.failed(name, bad, advice="")
+    if diagnostics.explained_variance < _LEAST_EXPLAINED:
+        share = diagnostics.explained_variance
+        evidence.doubted("informative plan", f"a cell explains only {share:.0%} of the variance of its predictions")
     return evidence

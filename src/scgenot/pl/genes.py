@@ -74,7 +74,7 @@ def changes_by_label(
     adata
         Cells that hold the results of a measured treatment, from a fit with a `label_key`.
     genes
-        The genes to draw. By default each type's largest changes, significant ones first.
+        The genes to draw. By default each type's largest significant changes.
     n_top
         How many of those.
     {key}
@@ -93,8 +93,8 @@ def changes_by_label(
     changes = tables["change"]
     significant = tables["qval"] < FDR
     if genes is None:
-        merit = changes.abs() + significant * changes.abs().max(axis=None)
-        chosen = merit.rank(ascending=False, method="first").min(axis=1).nsmallest(n_top).index
+        sizes = changes.abs().where(significant) if significant.any(axis=None) else changes.abs()
+        chosen = sizes.rank(ascending=False, method="first").min(axis=1).dropna().nsmallest(n_top).index
         genes = changes.loc[chosen].mean(axis=1).sort_values(ascending=False).index.tolist()
     for gene in as_list(genes):
         if gene not in changes.index:

@@ -85,7 +85,7 @@ def _fit(samples: Samples, design: np.ndarray, ratios: np.ndarray, inflation: np
         # The last ratio stands for all larger ones, as where the cells of each sample are all alike.
         variances[-1] = np.maximum(variances[-1], between / max(1, len(design) - design.shape[1]))
 
-    weights = posterior(log_likelihood, np.argsort(variances[0], kind="stable"))
+    weights = posterior(log_likelihood, np.argsort(within, kind="stable"))
     averaged = coefficients.T @ weights
     value = (averaged * means).sum(axis=0)
     # Rounding must not make a finding of a feature that does not vary.

@@ -83,6 +83,14 @@ def estimate(screen: Screen, features: np.ndarray, to_shift: np.ndarray, strata:
         group_evidence[k], shrunk = _between_groups(weights @ differences * variances[:, None] - raw[k], variances)
         by_group.append(dict(zip(groups, shrunk, strict=True)))
 
+    n_features = features.shape[1]
+    if screen.labels is not None:
+        # Within labels, a treatment that only changes their shares would have no effect. That change moves no cell.
+        labels = np.unique(screen.labels[screen.labels >= 0])
+        raw = np.hstack([raw, [_change_of_shares(screen, screen.labels, labels, k) for k in range(len(design))]])
+        to_shift = np.pad(to_shift, [(0, len(labels)), (0, 0)])
+        features = np.hstack([features, screen.labels[:, None] == labels])
+
     scores, evidence = _shrink(raw / np.sqrt(noise)[:, None], design.names)
     evidence = np.maximum(evidence, group_evidence)
     between_cells = pvalues_of_evidence(evidence)
@@ -91,7 +99,8 @@ def estimate(screen: Screen, features: np.ndarray, to_shift: np.ndarray, strata:
     signatures = scores * np.sqrt(noise)[:, None] * modelled[:, None]
     groups_differ = modelled & (qvalues(pvalues_of_evidence(group_evidence)) < FDR)
     pairs = [(k, group) for k in np.flatnonzero(groups_differ) for group in by_group[k]]
-    deviations = np.reshape([by_group[k][group] for k, group in pairs], (-1, features.shape[1]))
+    deviations = np.reshape([by_group[k][group] for k, group in pairs], (-1, n_features))
+    deviations = np.pad(deviations, [(0, 0), (0, raw.shape[1] - n_features)])
     return Effects(
         signatures=signatures,
         noise=noise,
@@ -103,6 +112,18 @@ def estimate(screen: Screen, features: np.ndarray, to_shift: np.ndarray, strata:
         to_context=_context(np.vstack([signatures, deviations])),
         pvalues=pvalues,
     )
+
+
+def _change_of_shares(screen: Screen, codes: np.ndarray, labels: np.ndarray, condition: int) -> np.ndarray:
+    """The change of each label's share, scaled as in a chi-squared test. One that the condition lacks is left out."""
+    arms = (screen.controls_of(condition), screen.treated(condition))
+    counts = np.array([(codes[rows, None] == labels).sum(axis=0) for rows in arms])
+    counts *= counts[1] > 0
+    if not counts.any(axis=1).all():
+        return np.zeros(len(labels))
+    control, treated = counts / counts.sum(axis=1, keepdims=True)
+    pooled = counts.sum(axis=0) / counts.sum()
+    return np.asarray((treated - control) / np.sqrt(np.maximum(pooled, 1e-12)))
 
 
 def _between_replicates(screen: Screen, features: np.ndarray, n_conditions: int) -> np.ndarray:

@@ -244,7 +244,7 @@ class PerturbationProblem(OneSpaceProblem[PerturbationSetup, PerturbationState, 
             summary.columns["responder"] = self._data("predict").responded.copy()
         elif state.responders is not None:
             conditions = np.where(empty, UNUSED, state.design.conditions(given, strict=False))
-            summary.columns["responder"] = state.responders(cells.x, conditions)
+            summary.columns["responder"] = state.responders(cells.x, conditions, cells.groups, cells.labels)
         slots.write(key_added, (given, summary.slots(empty, record)))
         return given if isinstance(adata, str | os.PathLike) else None
 

@@ -33,7 +33,8 @@ class ReplicateResults:
                 continue
             sample = (bulks.conditions == condition) & (bulks.replicates == replicate)
             contrast = Contrast.of(bulks, condition, bulks.of_replicate(replicate), by_replicate=False)
-            direction = effects.signatures[condition] / (np.linalg.norm(effects.signatures[condition]) or 1.0)
+            signature = effects.signatures[condition, : features.shape[1]]
+            direction = signature / (np.linalg.norm(signature) or 1.0)
             effect = np.nan if contrast is None else contrast.pooled_difference(means) @ direction
             n_cells = bulks.sizes[sample].sum()
             rows.append((condition, replicate, n_cells, effect, n_responded[sample].sum() / n_cells))

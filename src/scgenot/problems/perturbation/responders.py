@@ -13,6 +13,7 @@ from scgenot.core.subsample import sort_key
 from scgenot.problems.perturbation.design import UNUSED
 from scgenot.problems.perturbation.features import FeatureMap
 from scgenot.problems.perturbation.screen import Screen
+from scgenot.problems.reference import LEAST_CELLS
 from scgenot.stats import proportions
 from scgenot.stats.resampling import bootstrap
 
@@ -36,24 +37,27 @@ _RESAMPLES = 50
 class Responders:
     """For each condition, the function from a cell to the probability that it responded, and the `shares` that did.
 
-    A cell's score is its `features` times the condition's row of `directions`. Its probability is interpolated between
-    that row's `scores` and `probabilities`. `shares` has the columns estimate, lower bound and upper bound. `escape` is
-    the share that is left out of the fit, as a mode of its own that stays as it was.
+    A cell's score is its `features`, less the `centres` of its group's and its matched label's controls, times the
+    condition's row of `directions`. Its probability is interpolated between that row's `scores` and `probabilities`.
+    `shares` has the columns estimate, lower bound and upper bound. `escape` is the share that is left out of the fit,
+    as a mode of its own that stays as it was.
     """
 
     features: FeatureMap
+    centres: np.ndarray
     directions: np.ndarray
     scores: np.ndarray
     probabilities: np.ndarray
     shares: np.ndarray
     escape: np.ndarray
 
-    def __call__(self, x: np.ndarray, conditions: np.ndarray) -> np.ndarray:
+    def __call__(self, x: np.ndarray, conditions: np.ndarray, groups: np.ndarray, labels: np.ndarray) -> np.ndarray:
         """The probability for cells that the fit never saw. It is NaN for those that have no fitted condition."""
         probabilities = np.full(len(x), np.nan, np.float32)
+        labels = np.where(labels < self.centres.shape[1] - 1, labels, -1)
         for condition in np.unique(conditions[conditions >= 0]):
             rows = np.flatnonzero(conditions == condition)
-            scores = self.features(x[rows]) @ self.directions[condition]
+            scores = (self.features(x[rows]) - self.centres[groups[rows], labels[rows]]) @ self.directions[condition]
             probabilities[rows] = np.interp(scores, self.scores[condition], self.probabilities[condition])
         return probabilities
 
@@ -67,8 +71,17 @@ def find_responders(
     effect no cell is seen to respond, though all may have, too weakly to see.
     """
     n_conditions = len(modelled)
+    labels = np.full(len(whitened), -1) if screen.labels is None else screen.labels
+    centres = _centres(
+        whitened[screen.controls()],
+        screen.groups[screen.controls()],
+        labels[screen.controls()],
+        (screen.groups.max() + 2, labels.max() + 2),
+    )
+    whitened = whitened - centres[screen.groups, labels]
     responders = Responders(
         features=features,
+        centres=centres,
         directions=np.zeros((n_conditions, whitened.shape[1]), np.float32),
         scores=np.tile(_KNOTS, (n_conditions, 1)),
         probabilities=np.zeros((n_conditions, len(_KNOTS))),
@@ -83,18 +96,37 @@ def find_responders(
         responders.directions[k], control_scores, scores = _left_out_scores(whitened[controls], whitened[treated])
         responders.scores[k] = _quantiles(control_scores)
         standard = np.interp(scores, responders.scores[k], _KNOTS)
-        posterior = mixtures.posterior(standard, len(controls), screen.replicates[treated])
-        responders.shares[k] = mixtures.share(posterior)
+        posterior = mixtures.posterior(standard, len(controls), np.ones(len(treated)))
         responders.probabilities[k] = mixtures.probabilities(posterior)
         probabilities[treated] = np.interp(standard, _KNOTS, responders.probabilities[k])
+        share, lower, upper = mixtures.share(posterior)
+        surely_some_escape = upper < 1
+        if len(np.unique(screen.replicates[treated])) > 1:
+            draws = bootstrap(screen.replicates[treated], _RESAMPLES, np.random.default_rng(0))
+            resampled = np.mean([mixtures.posterior(standard, len(controls), weights) for weights in draws], axis=0)
+            _, lower, upper = mixtures.share(resampled)
+        responders.shares[k] = share, min(lower, share), max(upper, share)
 
-        surely_some_escape = responders.shares[k, 2] < 1
         if surely_some_escape and np.average(standard, weights=probabilities[treated] + 1e-9) > _TWO_MODES:
             chances = _common_escape(1 - probabilities[treated], clusters[treated], clusters[controls])
             escapers = treated[_systematic_sample(chances, sort_key(screen.x[treated]))]
             conditions[escapers] = UNUSED
             responders.escape[k] = len(escapers) / len(treated)
     return responders, probabilities, conditions
+
+
+def _centres(controls: np.ndarray, groups: np.ndarray, labels: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Groups by labels: the mean of their `controls`, or of a wider set if they are few. Index -1 is any."""
+    centres = np.tile(controls.mean(axis=0), (*shape, 1))
+    for label in np.unique(labels):
+        in_label = (labels == label) | (label < 0)
+        if in_label.sum() >= LEAST_CELLS:
+            centres[:, label] = controls[in_label].mean(axis=0)
+        for group in np.unique(groups):
+            rows = in_label & (groups == group)
+            if rows.sum() >= LEAST_CELLS:
+                centres[group, label] = controls[rows].mean(axis=0)
+    return centres
 
 
 def _left_out_scores(controls: np.ndarray, treated: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -130,28 +162,28 @@ class _Mixtures:
         ratio = np.exp((_KNOTS**2 - ((_KNOTS - shifts) / spreads) ** 2) / 2) / spreads
         self.responded = (1 - escaped) * ratio / (escaped + (1 - escaped) * ratio)
 
-    def posterior(self, scores: np.ndarray, n_controls: int, replicates: np.ndarray) -> np.ndarray:
-        """The posterior; with several `replicates`, its mean over resamples of them."""
-        bins = np.searchsorted(_EDGES, scores)
+    def posterior(self, scores: np.ndarray, n_controls: int, weights: np.ndarray) -> np.ndarray:
+        """The posterior, given treated cells with these `weights`."""
+        counts = np.bincount(np.searchsorted(_EDGES, scores), weights, len(_EDGES) + 1)
         # The edges come from a sample of controls, so many more treated cells among them add nothing.
-        among_controls = np.count_nonzero(bins < len(_EDGES))
-        discount = n_controls / (n_controls + among_controls)
-        draws = [np.ones(len(scores))]
-        if len(np.unique(replicates)) > 1:
-            draws = list(bootstrap(replicates, _RESAMPLES, np.random.default_rng(0)))
-        counts = [discount * np.bincount(bins, weights, len(_EDGES) + 1) for weights in draws]
-        return np.asarray(np.mean([softmax(self.log_bins @ one + self.log_prior) for one in counts], axis=0))
+        discount = n_controls / (n_controls + counts[:-1].sum())
+        return np.asarray(softmax(self.log_bins @ (discount * counts) + self.log_prior))
 
     def share(self, posterior: np.ndarray) -> tuple[float, float, float]:
         """The mean share of responders, and its interval."""
         marginal = posterior.sum(axis=1)
-        least, most = _ESCAPED[np.searchsorted(np.cumsum(marginal), [(1 - LEVEL) / 2, (1 + LEVEL) / 2])]
         mean = marginal @ _ESCAPED
-        return 1 - mean, 1 - max(most, mean), 1 - min(least, mean)
+        # The interval is one of likelihood, so that it does not lean on the prior's belief in no escape.
+        likelihood = marginal / np.exp(self.log_prior[:, 0])
+        possible = _ESCAPED[likelihood >= likelihood.max() * np.exp(-(ndtri((1 + LEVEL) / 2) ** 2) / 2)]
+        half_step = _ESCAPED[1] / 2
+        return 1 - mean, 1 - max(possible[-1] + half_step, mean), min(1, 1 - min(possible[0] - half_step, mean))
 
     def probabilities(self, posterior: np.ndarray) -> np.ndarray:
         """The probability of a response at each knot. A wide law must not claim the scores below the controls'."""
-        return np.minimum.accumulate(np.tensordot(posterior, self.responded, 2)[::-1])[::-1]
+        rising = np.minimum.accumulate(np.tensordot(posterior, self.responded, 2)[::-1])[::-1]
+        # Where it is flat, a trace of slope keeps the cells in the order of their scores.
+        return np.asarray(rising * (1 - 1e-4 * (_KNOTS[-1] - _KNOTS)))
 
 
 def _common_escape(escaped: np.ndarray, clusters: np.ndarray, control_clusters: np.ndarray) -> np.ndarray:
