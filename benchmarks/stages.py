@@ -25,7 +25,8 @@ STAGES = {
         "problems.perturbation.comparisons.compare",
     ],
     "verdict and checks": [
-        "problems.translation.verdict.cross_validate",
+        "problems.translation.agreement.measure",
+        "problems.translation.calibration.calibrated",
         "problems.translation.verdict.judge",
         "problems.temporal.verdict.check_snapshots",
         "problems.perturbation.verdict.check_samples",

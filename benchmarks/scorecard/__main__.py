@@ -1,4 +1,7 @@
-"""``python -m benchmarks.scorecard [translation] [perturbation] [temporal]``. Delete ``.scorecard`` to score anew."""
+"""``python -m benchmarks.scorecard [translation] [independent] [perturbation] [temporal]``.
+
+Delete ``.scorecard`` to score anew.
+"""
 
 import sys
 import warnings
@@ -9,5 +12,5 @@ from benchmarks.common import quiet
 
 quiet()
 warnings.simplefilter("ignore", sg.ScgenotWarning)
-for problem in sys.argv[1:] or ["translation", "perturbation", "temporal"]:
+for problem in sys.argv[1:] or ["translation", "independent", "perturbation", "temporal"]:
     import_module(f"benchmarks.scorecard.{problem}").main()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 COLUMNS = (
     *("uncertainty", "cos_var", "growth", "growth_rate", "novelty", "label", "confidence", "empty"),
     *("foscttm", "ct_error", "macrostate", "composition_cluster", "fate_entropy", "proliferation", "apoptosis"),
-    "responder",
+    *("responder", "unmatched"),
 )
 #: The same for ``.obsm``.
 TABLES = ("probabilities", "fates")

@@ -80,3 +80,17 @@ class StratifiedBatches:
             indices.append(chosen)
             weights.append(self.weights[chosen] * self.weights[members].sum() / self.weights[chosen].sum())
         return np.concatenate(indices), np.concatenate(weights)
+
+
+def cluster_within(
+    points: np.ndarray, labels: np.ndarray, k: int, least: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Codes of about `k` clusters of about `least` points or more, each within one label; and those labels."""
+    codes = np.zeros(len(labels), int)
+    owners: list[int] = []
+    for label in np.unique(labels):
+        members = labels == label
+        within = cluster(points[members], max(1, min(round(k * members.mean()), members.sum() // least)), rng)[1]
+        codes[members] = len(owners) + within
+        owners += [label] * (within.max() + 1)
+    return codes, np.array(owners)

@@ -6,7 +6,7 @@ from scgenot.pl.movement import sankey, streamlines, transitions
 from scgenot.pl.page import report
 from scgenot.pl.predicted import partners, samples, translation
 from scgenot.pl.responses import changes, dose_response, effects
-from scgenot.pl.scores import calibration, confusion, training, tsi
+from scgenot.pl.scores import calibration, confusion, reliability, training, tsi
 from scgenot.pl.shares import composition
 
 __all__ = [
@@ -22,6 +22,7 @@ __all__ = [
     "embedding",
     "growth",
     "partners",
+    "reliability",
     "report",
     "samples",
     "sankey",

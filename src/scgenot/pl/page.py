@@ -159,6 +159,14 @@ def _figures(
                     partial(scores.calibration, adata, label_key, **own),
                     "Confidence is honest where the dots lie on the diagonal.",
                 )
+    if keys["unmatched"] in adata.obs and (adata.obs[keys["unmatched"]] > 0.5).any():
+        where = None if find_obsm(adata, "X_umap") else basis
+        yield (
+            partial(embeddings.embedding, adata, keys["unmatched"], basis=where, **own),
+            "The probability that the target lacks a cell's like.",
+        )
+    if "reliability" in record:
+        yield partial(scores.reliability, adata, **own), "What to expect of each label, judged without source labels."
     if "composition" in record:
         yield partial(shares.composition, adata, **own), "Each population's share of both samples, with an interval."
     if "transitions" in record or movement.flows(adata, key):

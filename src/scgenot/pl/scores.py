@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from scgenot._docs import documented
 from scgenot._keys import Keys
 from scgenot._messages import not_found
-from scgenot.metrics.labels import confusion_matrix, reliability
+from scgenot.metrics import labels
 from scgenot.pl import canvas
 
 _NETWORKS = {"mean": "means", "flow": "flow", "source_weight": "growth", "target_weight": "target weights"}
@@ -42,7 +42,7 @@ def confusion(adata: AnnData, true_key: str, *, key: str = "genot", ax: Axes | N
     {translation}
     >>> ax = sg.pl.confusion(atac, "cell_type")
     """
-    table = confusion_matrix(*_columns(adata, Keys(key)["label"], true_key))
+    table = labels.confusion_matrix(*_columns(adata, Keys(key)["label"], true_key))
     return canvas.write(canvas.heatmap(table, ax, "share of the row"), "", "predicted", true_key)
 
 
@@ -68,7 +68,7 @@ def calibration(adata: AnnData, true_key: str, *, key: str = "genot", ax: Axes |
     >>> ax = sg.pl.calibration(atac, "cell_type")
     """
     table, ax = (
-        reliability(*_columns(adata, Keys(key)["confidence"], Keys(key)["label"], true_key)),
+        labels.reliability(*_columns(adata, Keys(key)["confidence"], Keys(key)["label"], true_key)),
         canvas.axes(ax, 4.5),
     )
     ax.plot([0, 1], [0, 1], color="0.7", linestyle=":")
@@ -77,6 +77,45 @@ def calibration(adata: AnnData, true_key: str, *, key: str = "genot", ax: Axes |
     )
     ax.set(xlim=(0, 1.02), ylim=(0, 1.02))
     return canvas.write(ax, "", "confidence (larger dots hold more cells)", "share of right labels")
+
+
+@documented()
+def reliability(adata: AnnData | pd.DataFrame, *, n_top: int = 30, key: str = "genot", ax: Axes | None = None) -> Axes:
+    """Draw each label's expected recall and precision, and name the label that takes a tenth or more of its cells.
+
+    Parameters
+    ----------
+    adata
+        Cells that hold a translation's results, or the table of ``problem.reliability``.
+    n_top
+        How many of the commonest labels.
+    {key}
+    {ax}
+
+    Returns
+    -------
+    {drawn}
+
+    Examples
+    --------
+    {translation}
+    >>> ax = sg.pl.reliability(atac)
+    """
+    call = "predict, of a translation with a label_key,"
+    table = adata if isinstance(adata, pd.DataFrame) else canvas.stored(adata, key, "reliability", call=call)
+    table = table.nlargest(n_top, "share")
+    ax = canvas.axes(ax, 7, 1.5 + 0.3 * len(table))
+    rows = np.arange(len(table))
+    ax.barh(rows - 0.2, table["recall"], 0.4, color="C0")
+    ax.barh(rows + 0.2, table["precision"], 0.4, color="C1")
+    names = [
+        canvas.short(name) + (f" (as {canvas.short(row['mistaken_for'])})" if row["mistaken_share"] >= 0.1 else "")
+        for name, row in table.iterrows()
+    ]
+    ax.set_yticks(rows, names, size=9 if len(table) <= 15 else 7, parse_math=False)
+    ax.set(xlim=(0, 1), ylim=(len(table) - 0.4, -0.6))
+    canvas.legend(ax, {"recall": "C0", "precision": "C1"})
+    return canvas.write(ax, "", "expected share of right labels", "type (and what it is mistaken as)")
 
 
 @documented()

@@ -1,6 +1,6 @@
 """From coordinates back to genes."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -101,30 +101,27 @@ class Decoder:
             start += chunk.shape[0]
         return np.asarray(sums / np.maximum(member.sum(axis=0), 1)[:, None])
 
-    def cells(
-        self,
-        obs: pd.DataFrame,
-        columns: np.ndarray,
-        n_samples: int | None,
-        mean: Callable[[], np.ndarray],
-        draw: Callable[[int], np.ndarray],
-    ) -> AnnData:
-        """An AnnData with a row for the ``mean()`` of each cell, or with the rows of ``draw(n_samples)`` in turn."""
+    def rows(self, obs: pd.DataFrame, columns: np.ndarray, n_samples: int | None) -> pd.DataFrame:
+        """The ``.obs`` of a result with a row for each cell's mean, or for each of its samples in turn."""
         repeats = 1 if n_samples is None else as_count(n_samples, "n_samples")
-        size = 4 * len(obs) * repeats * (len(columns) + 3 * len(self.slopes))
+        size = 8 * len(obs) * repeats * (len(columns) + 3 * len(self.slopes))
         require_memory(size, f"{len(columns):,} features for {len(obs) * repeats:,} rows", "Choose fewer, with genes=.")
-        points = mean() if n_samples is None else draw(n_samples).reshape(len(obs) * repeats, -1)
         obs = obs.iloc[np.repeat(np.arange(len(obs)), repeats)].copy()
         if n_samples is not None:
             obs["genot_cell"] = obs.index.to_numpy()
             obs.index = pd.Index([f"{name}-{row % repeats}" for row, name in enumerate(obs.index)], dtype=object)
-        return self.annotate(points, columns, obs)
+        return obs
 
-    def annotate(self, points: np.ndarray, columns: np.ndarray, obs: pd.DataFrame) -> AnnData:
-        """An AnnData of the values at `points`, which says what they are."""
+    def annotate(
+        self, points: np.ndarray, columns: np.ndarray, obs: pd.DataFrame, residuals: np.ndarray | None = None
+    ) -> AnnData:
+        """An AnnData of the values at `points`, plus any `residuals`, which says what they are."""
         var = pd.DataFrame(index=pd.Index(self.features.names[columns].tolist(), dtype=object))
         held = self.normaliser.describe() if self.normaliser.units is None else "measurements in their own units"
-        values, uns = self.normaliser.in_units(self(points, columns), columns), {"X_holds": f"predicted: {held}"}
+        values = self(points, columns)
+        if residuals is not None:
+            values += residuals
+        values = self.normaliser.in_units(values, columns)
         if self.non_negative:
             values = np.maximum(values, 0)
         if self.vae is not None:
@@ -132,7 +129,9 @@ class Decoder:
             for rows in np.array_split(np.arange(len(points)), 1 + len(points) // 4096):
                 shares = self.vae.shares(points[rows])[:, place[place >= 0]]
                 values[np.ix_(rows, place >= 0)] = np.log1p(self.normaliser.depth * shares)
-        return AnnData(values, obs=obs, var=var, obsm={Keys().coordinates: points}, uns=uns)
+        return AnnData(
+            values, obs=obs, var=var, obsm={Keys().coordinates: points}, uns={"X_holds": f"predicted: {held}"}
+        )
 
 
 def require_decoder(decoder: Decoder | None) -> Decoder:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import logit
 
 from scgenot._records import among
 from scgenot.checks.verdict import Verdict
@@ -52,6 +53,11 @@ def _from_version_2(record: str, fields: dict[str, Any]) -> None:
     elif record == "perturbation":
         # It only set the width of intervals that did not hold.
         del fields["gene_miss"]
+    elif record == "translation":
+        fields["unmatched"] = fields.pop("counterparts", None)
+    elif record == "counterparts":
+        fields["clusterings"] = [fields.pop("clusters")]
+        fields["log_odds"] = [logit(np.clip(1 - fields.pop("found"), 1e-3, 1 - 1e-3))]
     elif record == "compositions":
         # There was one row for the controls and one for each condition, and a fixed error for estimated shares.
         sizes = fields.pop("sizes")

@@ -20,9 +20,6 @@ _LABELLED = 5000
 _ATLAS = 100_000
 # So that no rare type is lost to the subsample.
 _LEAST_OF_A_LABEL = 10
-# Samples lean towards common types already, so a label's share counts only by this power. In full it would swallow
-# rare types, and overstate confidence wherever labels overlap.
-_PRIOR = 0.4
 # They cover populations down to a few in a thousand, and keep a model file small.
 _LANDMARKS = 1024
 #: Below the first, a sample has no variance to speak of; below the second, its mean is off by a fifth of its spread.
@@ -119,7 +116,7 @@ class Labeller:
         if by_nearest.sum() - by_gaussians.sum() > np.sqrt((by_nearest != by_gaussians).sum()):
             return self
         shares = (self.shares if shares is None else shares) * (one_hot.sum(axis=0) > 0)
-        return replace(self, gaussians=Mixture.of(points, one_hot, shares**_PRIOR))
+        return replace(self, gaussians=Mixture.of(points, one_hot, shares))
 
     def recognised(self) -> np.ndarray:
         """For each label, the share of its cells whose nearest other cell has it too."""

@@ -4,16 +4,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from scgenot._records import record
 from scgenot.core.mixture import partition, refine
 from scgenot.core.subproblem import outliers
 from scgenot.core.subsample import survey
 from scgenot.pp.expression import Decoder
+from scgenot.stats.discoveries import FDR, qvalues
+from scgenot.stats.errors import check_level
 
-# A difference is reported if it is beyond chance, changes the odds by half, and concerns a few percent of the cells.
-_CHANCE, _LEAST_ODDS, _LEAST_CHANGE = 0.02, 1.5, 0.03
+# Where populations overlap, every guess finds only part of a real change, and may miss this much more.
+_MISSED = 0.5
 
 
 def choose_grouping(by: str | None, label_key: str | None) -> str:
@@ -38,30 +40,31 @@ class Shares:
     differs: np.ndarray
 
     @classmethod
-    def of(
-        cls, names: Any, values: Any, sizes: Any, estimated: int | None = None, doubt: Any = 0.0, missed: float = 0.0
-    ) -> "Shares":
-        """Shares among so many cells, of which those of the sample `estimated` were not counted.
+    def estimated(cls, names: Any, guesses: np.ndarray, counted: np.ndarray, sizes: tuple[int, int]) -> "Shares":
+        """The source's shares as the mean of several `guesses`, beside those `counted` in the target.
 
-        Their error is `doubt`, and the share `missed` of the change: where populations overlap, only part is found.
+        The guesses all see the same cells, so their whole spread counts as the error, and not that of their mean.
         """
-        values, chance = np.array(values, dtype=np.float64), 0.5 / np.sqrt(sizes)
-        change, errors = np.abs(np.diff(angle(values), axis=0)[0]), np.repeat(chance[:, None], len(names), axis=1)
-        if estimated is not None:
-            errors[estimated] = np.sqrt(chance[estimated] ** 2 + doubt**2 + (missed * change) ** 2)
-        # Estimates disagree far more on the size of a change than on whether there is one.
-        limit = ndtri(1 - _CHANCE / 2 / len(names)) * np.hypot(np.hypot(*chance), doubt / 2)
-        (first, second), odds = values, np.log((values + 1e-4) / (1 - values + 1e-4))
-        large = (np.abs(odds[0] - odds[1]) > np.log(_LEAST_ODDS)) & (np.abs(first - second) > _LEAST_CHANGE)
-        differs = large & (change > limit)
+        values = np.array([guesses.mean(axis=0), counted])
+        chance = 0.5 / np.sqrt(sizes)
+        disagreement = angle(guesses).std(axis=0, ddof=1)
+        errors = np.array([np.hypot(chance[0], disagreement), np.full(len(counted), chance[1])])
+        # Guesses that make a change still larger are no reason to doubt it.
+        median = np.median(angle(guesses), axis=0)
+        change = median - angle(counted)
+        doubt = 2 * (np.minimum((angle(guesses) - median) * np.sign(change), 0) ** 2).mean(axis=0)
+        pvalues = 2 * ndtr(-np.abs(change) / np.sqrt(doubt + (chance**2).sum()))
+        differs = qvalues(pvalues) < FDR
+        if differs.any():
+            errors[0] = np.hypot(errors[0], _MISSED * (angle(values[0]) - angle(values[1])))
         return cls(np.array(names, dtype=str), values, errors, differs)
 
     def table(self, sides: tuple[str, str], level: float = 0.9) -> pd.DataFrame:
         """Populations by each side's share and the bounds of its interval, and ``differs``."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must be between 0 and 1, not {level!r}.")
         columns: dict[str, np.ndarray] = {}
-        for side, values, errors in zip(sides, self.values, ndtri((1 + level) / 2) * self.errors, strict=True):
+        for side, values, errors in zip(
+            sides, self.values, ndtri((1 + check_level(level)) / 2) * self.errors, strict=True
+        ):
             lower, upper = (np.sin(np.clip(angle(values) + sign * errors, 0, np.pi / 2)) ** 2 for sign in (-1, 1))
             columns |= {side: values, f"{side}_lower": lower, f"{side}_upper": upper}
         return pd.DataFrame(columns | {"differs": self.differs}, pd.Index(self.names.tolist(), dtype=object))

@@ -16,3 +16,8 @@ def bootstrap(units: np.ndarray, n_draws: int, rng: np.random.Generator) -> Iter
     for _ in range(n_draws):
         counts = np.bincount(rng.integers(n_units, size=n_drawn), minlength=n_units)
         yield counts[unit_of_row] * n_units / n_drawn
+
+
+def permutation_pvalue(observed: float, null: np.ndarray) -> float:
+    """The chance of a value as large as `observed`, which counts as a permutation too (Phipson and Smyth 2010)."""
+    return float((1 + np.count_nonzero(null >= observed)) / (1 + len(null)))

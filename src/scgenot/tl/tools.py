@@ -73,8 +73,9 @@ def translate(
     -------
     The fitted problem. It writes into `source` ``.obsm["X_genot"]``, ``.obs["genot_uncertainty"]``,
     ``["genot_cos_var"]``, ``["genot_growth"]``, ``["genot_novelty"]`` and ``.uns["genot"]``; with a `label_key` also
-    ``.obsm["genot_probabilities"]``, ``.obs["genot_label"]`` and ``["genot_confidence"]``; and ``["genot_empty"]`` if
-    some cells have no counts. The target gets its own coordinates in ``.obsm["X_genot"]``, and ``.uns["genot"]``.
+    ``.obsm["genot_probabilities"]``, ``.obs["genot_label"]`` and ``["genot_confidence"]``; with shared features
+    ``["genot_unmatched"]``; and ``["genot_empty"]`` if some cells have no counts.
+    The target gets its own coordinates in ``.obsm["X_genot"]``, and ``.uns["genot"]``.
 
     Examples
     --------

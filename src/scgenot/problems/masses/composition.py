@@ -5,7 +5,6 @@ in that side's own coordinates, where its populations lie far better apart. Both
 population that is rare on one side gets a cluster only on the other.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,13 +12,12 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import softmax
 
-from scgenot._records import record
 from scgenot.core.costs import sq_euclidean, unit_rows
 from scgenot.core.mixture import Mixture, partition, refine
 from scgenot.core.subproblem import outliers
 from scgenot.core.subsample import survey
 from scgenot.pp.shared import whitening
-from scgenot.problems.shares import Shares, angle
+from scgenot.problems.shares import Shares
 
 #: In fewer dimensions a cell's distance from the origin is signal; in more it is mostly depth, and angles are compared.
 LEAST_FOR_ANGLES = 5
@@ -35,10 +33,8 @@ _WIDTH = 0.2
 _LEAST_WEIGHT = 0.01
 # As many as the finest clustering has populations.
 _FEATURES = 24
-# The cosines with the nearest target cluster at which a source cluster surely lacks, and surely has, a counterpart.
-_COUNTERPART = (0.5, 0.8)
-# The lengths of a cluster's mean direction at which it is mere noise, and surely a population.
-_DISTINCT = (0.45, 0.6)
+# Claims from the features' profiles are nearly right already, and more steps of EM only lead them astray.
+_CLAIM_STEPS = 3
 # The size of a label at which its own estimate counts half.
 _FEW_OF_A_LABEL = 20
 
@@ -52,6 +48,8 @@ class Common:
     centred: bool
     #: For a joint embedding, what is left of the difference between the assays.
     offset: np.ndarray | None = None
+    #: The mean of the source's cells that have a like in the target, if not all have.
+    centre: np.ndarray | None = None
 
     @property
     def by_angle(self) -> bool:
@@ -60,12 +58,13 @@ class Common:
 
     def place(self, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates to compare, if the source has the composition of the target under these `weights`."""
-        target = self.target
+        source, target = self.source, self.target
         if self.centred and weights is not None:
-            target = target - np.average(target, axis=0, weights=weights).astype(np.float32) + self.source.mean(axis=0)
+            source = source - (source.mean(axis=0) if self.centre is None else self.centre)
+            target = target - np.average(target, axis=0, weights=weights).astype(np.float32)
         elif self.offset is not None and weights is not None:
             target = target + self.offset
-        return (unit_rows(self.source), unit_rows(target)) if self.by_angle else (self.source, target)
+        return (unit_rows(source), unit_rows(target)) if self.by_angle else (source, target)
 
 
 @dataclass(frozen=True)
@@ -74,18 +73,6 @@ class Match:
 
     source: Mixture
     target: Mixture
-
-
-@record("counterparts")
-class Counterparts:
-    """The source's clusters, and how sure it is, from 0 to 1, that the target holds each one's like."""
-
-    clusters: Mixture
-    found: np.ndarray
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        """The same for single cells."""
-        return np.asarray(self.clusters(x) @ self.found)
 
 
 class Populations:
@@ -108,56 +95,27 @@ class Populations:
         if not common.centred:
             self.common = replace(common, offset=self._offset())
 
-    def mirror_margin(self) -> float:
-        """How much better the clusters of the two sides meet than they would if the link had the other sign.
-
-        It is the mean cosine with the nearest cluster of the other side, less that with the nearest mirror image. Cell
-        types point in different directions, and hardly ever in opposite ones, so the right sign wins clearly. It is
-        near 0 for two types or a line, and where the sides hold different populations.
-        """
-        margins = [
-            members[1 - axis].mean(axis=0) @ (cosines.max(axis) + cosines.min(axis))
-            for members, cosines in self._meetings(None)
-            for axis in (0, 1)
-        ]
-        return float(np.mean(margins))
-
-    def skew_agreement(self) -> float:
-        """The cosine between both sides' third moments, which turn with the link's sign even in blurred clusters.
-
-        Rare types lie far out, on the same side in both samples. The first axis is left out, since its skew also turns
-        when the commonest type of one side is the rarer on the other.
-        """
-        sides = (own[rows, 1:8] for own, rows in zip((self.common.source, self.common.target), self.rows, strict=True))
-        left, right = (unit_rows(np.einsum("ni,nj,nk->ijk", own, own, own, optimize=True).ravel()) for own in sides)
-        return float(left @ right) if len(left) >= 4**3 else 0.0
-
-    def counterparts(self, x: np.ndarray) -> Counterparts | None:
-        """Which source cells, whose coordinates are `x`, have their like in the target; `None` if all do."""
-        if not self.common.by_angle:
-            return None
-        members, lacking = [], []
-        for (own, _), cosines in self._meetings(self.weights()):
-            # A cluster of noisy cells points nowhere, and that is no sign of a missing type.
-            length = np.linalg.norm(own.T @ self.common.place()[0][self.rows[0]], axis=1) / (own.sum(axis=0) + 1e-6)
-            members.append(own)
-            lacking.append(np.interp(cosines.max(axis=1), _COUNTERPART, (1, 0)) * np.interp(length, _DISTINCT, (0, 1)))
-        found = (1 - np.concatenate(lacking)).astype(np.float32)
-        mixture = Mixture.of(x[self.rows[0]], np.hstack(members) / len(members))
-        return None if found.min() == 1 else Counterparts(mixture, found)
-
-    def match(self, allowed: np.ndarray | None = None) -> None:
+    def match(
+        self, matched: np.ndarray | None = None, claims: list[np.ndarray] | None = None, *, only_claims: bool = False
+    ) -> None:
         """Find each clustering on the other side, twice: the first estimate corrects the offset between the sides.
 
-        `allowed` marks the target cells that the source is known to be limited to.
+        Only source cells that are `matched` count, so that those of a type that the target lacks take no other's place.
+        `claims` are a further first guess: the source's memberships in each of the target's clusterings. A sorted
+        source must go by `only_claims`, since the shared space stretches it over the whole target.
         """
-        allowed = np.ones(len(self.white[1]), bool) if allowed is None else allowed
-        weights = allowed + _LEAST_WEIGHT
-        for _ in range(2):
+        if matched is not None:
+            self.rows[0] = self.rows[0][matched[self.rows[0]]]
+            self.common = replace(self.common, centre=self.common.source[matched].mean(axis=0))
+        claimed = []
+        for memberships, target in zip(claims or [], self.clusters[1], strict=False):
+            claimed.append(Match(refine(self.white[0][self.rows[0]], memberships[self.rows[0]], _CLAIM_STEPS), target))
+        self.matches = claimed
+        for _ in range(0 if only_claims else 2):
+            weights = self.weights()
             placed = [points[rows] for points, rows in zip(self.common.place(weights), self.rows, strict=True)]
             pairs = zip(*self.clusters, strict=True)
-            self.matches = [match for pair in pairs for match in self._both_ways(pair, placed, allowed[self.rows[1]])]
-            weights = self.weights()
+            self.matches = claimed + [match for pair in pairs for match in self._both_ways(pair, placed)]
 
     def shares(self, match: Match, cells: np.ndarray | None = None) -> np.ndarray:
         """The share of each of a match's populations among the source's `cells`, by default all."""
@@ -203,8 +161,7 @@ class Populations:
             for _ in range(10):
                 shares = trust * shares * (within @ (wanted / (shares @ within + 1e-9))) + (1 - trust) * first
             guesses.append(shares / shares.sum())
-        shares, doubt = np.mean(guesses, axis=0), np.hypot(angle(np.array(guesses)).std(axis=0), 0.01)
-        return Shares.of(labels.categories, [shares, counted], (len(self.white[0]), len(rows)), 0, doubt, missed=0.5)
+        return Shares.estimated(labels.categories, np.array(guesses), counted, (len(self.white[0]), len(rows)))
 
     def features(self) -> tuple[np.ndarray, np.ndarray]:
         """Coordinates of both sides whose distances are those between memberships, averaged over the matches."""
@@ -229,18 +186,10 @@ class Populations:
         gaps = [members[0].mean(axis=0) @ sq_euclidean(left, right + offset).min(axis=1) for offset in offsets]
         return np.asarray(offsets[int(gaps[1] < 0.7 * gaps[0])])
 
-    def _meetings(self, weights: np.ndarray | None) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
-        """For each pair of clusterings, the memberships, and the cosines between the clusters in the shared space."""
-        placed = self.common.place(weights)
-        for pair in zip(*self.clusters, strict=True):
-            members = [self._members(mixture, side) for side, mixture in enumerate(pair)]
-            left, right = (unit_rows(own.T @ placed[side][self.rows[side]]) for side, own in enumerate(members))
-            yield members, left @ right.T
-
     def _members(self, mixture: Mixture, side: int) -> np.ndarray:
         return mixture(self.white[side][self.rows[side]])
 
-    def _both_ways(self, pair: tuple[Mixture, ...], placed: list[np.ndarray], allowed: np.ndarray) -> list[Match]:
+    def _both_ways(self, pair: tuple[Mixture, ...], placed: list[np.ndarray]) -> list[Match]:
         members = [self._members(mixture, side) for side, mixture in enumerate(pair)]
         centres = [
             own.T @ points / (own.sum(axis=0)[:, None] + 1e-6) for own, points in zip(members, placed, strict=True)
@@ -248,16 +197,17 @@ class Populations:
         centres = [unit_rows(own) for own in centres] if self.common.by_angle else centres
         variance = 1.0 if self.common.by_angle else float(placed[1].var(axis=0).sum()) or 1.0
 
-        def find(side: int, wanted: np.ndarray, bias: np.ndarray | float) -> Mixture:
-            claims = softmax(bias - sq_euclidean(placed[side], wanted) / (_WIDTH * variance), axis=1)
+        # A cluster of unmatched cells has none left.
+        present = members[0].sum(axis=0) >= min(_FEW_OF_A_LABEL / 4, members[0].sum(axis=0).max())
+
+        def find(side: int, wanted: np.ndarray) -> Mixture:
+            claims = softmax(-sq_euclidean(placed[side], wanted) / (_WIDTH * variance), axis=1)
             return refine(self.white[side][self.rows[side]], claims)
 
-        inside = allowed @ members[1] / (members[1].sum(axis=0) + 1e-6) >= 0.5
         # Target clusters that no source cluster is near keep their own cells, which then get no weight.
-        alone = ~inside | (sq_euclidean(centres[1], centres[0]).min(axis=1) > variance)
-        barred = np.where(inside | ~inside.any(), 0, -30).astype(np.float32)
-        claimed = np.where(allowed[:, None], 0, -30 * (np.arange(len(centres[0]) + alone.sum()) < len(centres[0])))
+        alone = sq_euclidean(centres[1], centres[0][present]).min(axis=1) > variance
+        source = Mixture(pair[0].centre, pair[0].slopes[:, present], pair[0].intercept[present])
         return [
-            Match(find(0, centres[1], barred), pair[1]),
-            Match(pair[0], find(1, np.vstack([centres[0], centres[1][alone]]), claimed.astype(np.float32))),
+            Match(find(0, centres[1]), pair[1]),
+            Match(source, find(1, np.vstack([centres[0][present], centres[1][alone]]))),
         ]

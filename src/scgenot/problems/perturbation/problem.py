@@ -326,9 +326,9 @@ class PerturbationProblem(OneSpaceProblem[PerturbationSetup, PerturbationState, 
         response, decoder = self._response(perturbation, dose), require_decoder(self._state.decoder)
         columns, (cells, obs), generator = decoder.columns(genes), self._starting_cells(adata), as_generator(rng)
         obs = obs.assign(genot_perturbation=response.treatment.title, genot_growth=response.growth(cells))
-        return decoder.cells(
-            obs, columns, n_samples, lambda: response.mean(cells), lambda n: response.sample(cells, n, generator)
-        )
+        obs = decoder.rows(obs, columns, n_samples)
+        points = response.mean(cells) if n_samples is None else response.sample(cells, n_samples, generator)
+        return decoder.annotate(points.reshape(len(obs), -1), columns, obs)
 
     @documented()
     def gene_changes(

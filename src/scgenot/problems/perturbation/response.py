@@ -27,6 +27,8 @@ from scgenot.stats.discoveries import qvalues
 
 # With fewer treated cells, moved controls label better than they do alone.
 _ENOUGH_LABELLED = 200
+# Samples lean towards common types already, so a label's share counts only by this power.
+_PRIOR_POWER = 0.4
 
 
 @record("cells")
@@ -176,7 +178,7 @@ class Response:
             return None
         nearest_cell = Labeller(points.astype(np.float32), codes, state.label_names)
         # A model of format version 1 has no compositions, and labels as it always did.
-        return nearest_cell.smoothed(shares + 1.0) if state.compositions else nearest_cell
+        return nearest_cell.smoothed((shares + 1.0) ** _PRIOR_POWER) if state.compositions else nearest_cell
 
     def summarise(self, cells: Cells, rows: np.ndarray, n_samples: int, rng: np.random.Generator) -> Summary:
         """The slots of the controls `rows`. The other cells keep their own coordinates."""

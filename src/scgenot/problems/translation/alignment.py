@@ -3,7 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
+from scipy import sparse
 
 from scgenot._checks import require_memory
 from scgenot._messages import examples, warn
@@ -12,23 +14,24 @@ from scgenot.core.subproblem import Side, Subproblem
 from scgenot.pp import shared
 from scgenot.pp.builds import NoGenesError
 from scgenot.pp.choose import check_rep
-from scgenot.pp.link import Link, link_features
+from scgenot.pp.link import LEAST_SHARED, Link, link_features
 from scgenot.pp.matrix import Matrix
 from scgenot.pp.modality import detect
 from scgenot.pp.stored import Stored, find_obsm, is_own_pca
 from scgenot.problems.masses.composition import LEAST_FOR_ANGLES, Common, Populations
-from scgenot.problems.translation import resemblance
+from scgenot.problems.reference import LEAST_CELLS
+from scgenot.problems.translation.comparison import Comparison, Unmatched
 from scgenot.problems.translation.options import TranslationSetup
+from scgenot.problems.translation.profiles import SideFeatures
 from scgenot.problems.translation.supervision import Supervision
-from scgenot.problems.translation.verdict import CLEAR_MARGIN, LinkScores, cross_validate
 
 #: The shared features, the user's own shared coordinates, or why peaks cannot be linked to genes.
 Shared = Link | list[np.ndarray] | NoGenesError | None
 
 # What memberships of the matched populations count in the cost, beside the shared space. More overstates confidence.
 _MEMBERSHIPS = 0.3
-# With the right sign, even sorted samples stay above 0.
-_OPPOSITE_SKEW = -0.35
+# The mass of a source cell that the target lacks. It needs some, since it still gets a prediction.
+_UNMATCHED_MASS = 0.05
 
 
 def find_shared(
@@ -77,7 +80,7 @@ def find_shared(
 class Alignment:
     """Both sides' `points`, and those without batches, of which the cells `usable` have counts and enter the fit.
 
-    `populations` are matched between the usable cells, and `scores` is what that found out for the verdict.
+    `populations` are matched between the usable cells, and `comparison` is of their shared features.
     """
 
     points: list[np.ndarray]
@@ -87,7 +90,29 @@ class Alignment:
     shared: Shared
     name: str = "none"
     populations: Populations | None = None
-    scores: LinkScores | None = None
+    comparison: Comparison | None = None
+    unmatched: Unmatched | None = None
+    #: The target's labels. They enter the fit only through what is `known`.
+    labels: pd.Categorical | None = None
+
+    @property
+    def by_features(self) -> bool:
+        """Whether shared features tie the sides together, and not an embedding of the user's."""
+        return isinstance(self.shared, Link)
+
+    @property
+    def estimable(self) -> bool:
+        """Whether the populations' shares can be estimated. Features that failed their test match them by noise."""
+        failed = self.by_features and self.comparison is not None and self.comparison.agreement.absent
+        return self.populations is not None and (self.known.informs or not failed)
+
+    @property
+    def matched(self) -> np.ndarray | None:
+        """Which usable source cells are likelier than not to have a like in the target; `None` if all are."""
+        if self.unmatched is None:
+            return None
+        matched = self.unmatched(self.points[0][self.usable[0]]) < 0.5
+        return None if matched.all() or matched.sum() < LEAST_CELLS else matched
 
     def describe(self) -> str:
         """What the sides share, in words."""
@@ -114,6 +139,8 @@ class Alignment:
         if min(own.shape[1] for own in shapes) >= LEAST_FOR_ANGLES:
             shapes = [unit_rows(own) for own in shapes]
         source, target = (Side(points[side], common[side], shapes[side], labels=labels[side]) for side in (0, 1))
+        if estimate and (matched := self.matched) is not None:
+            source = replace(source, weights=np.where(matched, 1, _UNMATCHED_MASS))
         return Subproblem(source, replace(target, weights=weights), pooled_growth=True, evened=True)
 
     def populations_in(self, coordinates: list[np.ndarray], centred: bool) -> Populations:
@@ -128,45 +155,81 @@ class Alignment:
 def align(
     points: list[np.ndarray], usable: list[np.ndarray], found: Shared, known: Supervision, setup: TranslationSetup
 ) -> Alignment:
-    """Build the shared space, and match the populations in it."""
+    """Test the link, build the shared space, and match the populations in it."""
     known = known.checked(points)
-    blank, rep = Alignment(points, known.without_batches(points), usable, known, found), setup.shared_rep or "none"
+    alignment = Alignment(points, known.without_batches(points), usable, known, found)
+    rep = setup.shared_rep or "none"
     if isinstance(found, list):
-        (populations := blank.populations_in(known.without_batches(found), False)).match()
-        return replace(blank, name=rep, populations=populations)
+        joint = known.without_batches(found)
+        alignment = _compared(replace(alignment, name=rep), _joint_features(alignment, joint))
+        return _matched(alignment, alignment.populations_in(joint, False))
     link = found if isinstance(found, Link) else None
     if link is None and (not known.informs or rep == "none"):
-        return blank
-    (x, y), rep, scores = blank.corrected, "cca" if rep == "auto" else rep, None
-    left, right = shared.fit_projections(x, y, link, known.cross_moments)
-    populations = blank.populations_in([left(x), right(y)], True)
-    if link is not None and not known.informs:
-        link, margin, sign = _with_sign(link, populations, rep)
-        scores = LinkScores(sign, margin, *cross_validate(x, y, link))
+        return alignment
+
+    rep = "cca" if rep == "auto" else rep
+    if link is not None:
+        alignment = _compared(alignment, _linked_features(alignment, link))
+        link = _with_sign(link, alignment.comparison, rep)
+    alignment = replace(alignment, shared=link, name=rep)
     if link is not None and rep != "cca":
-        populations = blank.populations_in(known.without_batches(_joint(blank.corrected, link, rep, setup)), rep != "X")
-    populations.match()
-    if link is not None and scores is not None and len(link.names) >= resemblance.LEAST_FEATURES:
-        likeness, weights = resemblance.Resemblance.fit(x, y, link), np.zeros(len(y))
-        weights[usable[1]] = populations.weights()
-        whole, estimated, (part, best) = likeness(weights > 0), likeness(weights), likeness.best_part(y)
-        scores = replace(scores, resemblance=whole, sortedness=max(best, estimated) / max(whole, 1e-3))
-        if best > resemblance.SORTED * whole and best > 1.05 * estimated:
-            populations.match(part[usable[1]])
-    return replace(blank, shared=link, name=rep, populations=populations, scores=scores)
+        joint = known.without_batches(_joint(alignment.corrected, link, rep, setup))
+        return _matched(alignment, alignment.populations_in(joint, rep != "X"))
+    x, y = alignment.corrected
+    left, right = shared.fit_projections(x, y, link, known.cross_moments)
+    return _matched(alignment, alignment.populations_in([left(x), right(y)], True))
 
 
-def _with_sign(link: Link, populations: Populations, rep: str) -> tuple[Link, float, float]:
-    """The link, turned over with the `populations` if its features are inversely related; its margin; and its sign."""
-    margin = populations.mirror_margin()
-    skewed = len(link.names) >= resemblance.LEAST_FEATURES and populations.skew_agreement() < _OPPOSITE_SKEW
-    if not (margin <= -CLEAR_MARGIN or (skewed and margin < CLEAR_MARGIN / 2)):
-        return link, margin, 1.0
+def _linked_features(alignment: Alignment, link: Link) -> list[SideFeatures]:
+    sides = []
+    for linked, points, usable in zip((link.source, link.target), alignment.corrected, alignment.usable, strict=True):
+        features = SideFeatures(linked.rows, points[linked.rows], linked.values)
+        sides.append(features.take(np.isin(linked.rows, usable)))
+    return sides
+
+
+def _joint_features(alignment: Alignment, joint: list[np.ndarray]) -> list[SideFeatures] | None:
+    """The axes of the user's joint embedding as shared features, if there are enough to test."""
+    if joint[0].shape[1] < LEAST_SHARED:
+        return None
+    sides = zip(alignment.usable, alignment.corrected, joint, strict=True)
+    return [SideFeatures(rows, points[rows], sparse.csr_array(values[rows])) for rows, points, values in sides]
+
+
+def _compared(alignment: Alignment, sides: list[SideFeatures] | None) -> Alignment:
+    """With the comparison of the sides' features, and the unmatched cells if it holds."""
+    if sides is None:
+        return alignment
+    comparison = Comparison.of(*sides, either_sign=alignment.by_features)
+    unmatched = None if comparison.agreement.absent else comparison.unmatched(alignment.points[0])
+    return replace(alignment, comparison=comparison, unmatched=unmatched)
+
+
+def _matched(alignment: Alignment, populations: Populations) -> Alignment:
+    """With the `populations` matched, from the shared space and from the features' profiles."""
+    comparison = alignment.comparison
+    if comparison is None or comparison.agreement.absent:
+        populations.match()
+        return replace(alignment, populations=populations)
+    is_sorted = comparison.agreement.part is not None
+    claims = []
+    x = alignment.corrected[0][alignment.usable[0]]
+    codes = np.zeros(len(alignment.points[1]), int)
+    for turn, clusters in enumerate(populations.clusters[1] if comparison.detailed or is_sorted else []):
+        codes[alignment.usable[1]] = clusters(populations.white[1]).argmax(axis=1)
+        claims.append(comparison.claims(x, codes, len(clusters.intercept), turn))
+    populations.match(alignment.matched, claims, only_claims=is_sorted)
+    return replace(alignment, populations=populations)
+
+
+def _with_sign(link: Link, comparison: Comparison | None, rep: str) -> Link:
+    """The link, turned over if its features are inversely related."""
+    if comparison is None or comparison.agreement.sign > 0:
+        return link
     if rep == "vae":
         raise ValueError("The shared features fall where the others rise, which 'vae' cannot use. Use 'auto'.")
-    populations.common = replace(populations.common, source=-populations.common.source)
     source = replace(link.source, values=-link.source.values)
-    return replace(link, source=source, origin=f"{link.origin}, inversely related"), -margin, -1.0
+    return replace(link, source=source, origin=f"{link.origin}, inversely related")
 
 
 def _joint(points: list[np.ndarray], link: Link, rep: str, setup: TranslationSetup) -> list[np.ndarray]:

@@ -34,6 +34,7 @@ from scgenot.problems.shares import choose_grouping, clusters
 from scgenot.problems.slots import Slots
 from scgenot.problems.translation import transfer, verdict
 from scgenot.problems.translation.alignment import Alignment
+from scgenot.problems.translation.calibration import Predicted, calibrated
 from scgenot.problems.translation.modalities import MuData, modality, two_sides
 from scgenot.problems.translation.options import NO_ESTIMATE, TranslationParams, TranslationSetup, configure
 from scgenot.problems.translation.state import TranslationState, prepare_state
@@ -114,26 +115,50 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
         return self._hold(params, state, alignment)
 
     def _solve(self, composition: Composition, given: Mapping[str, Any], rng: Seed) -> tuple[GENOT, Solution]:
-        alignment, state = self._data("solve"), self._state
+        alignment = self._data("solve")
+        state = self._state
         if isinstance(alignment.shared, NoGenesError) and given["alpha"] != 1:
             raise alignment.shared
         shared = alignment.populations is not None
-        config = configure(composition, given, alignment.points, shared=shared, estimable=bool(state.shares))
-        subproblem, by_shape = alignment.subproblem(config.estimate), config.options.alpha == 1
+        config = configure(composition, given, alignment.points, shared=shared, estimable=alignment.estimable)
+        subproblem = alignment.subproblem(config.estimate)
         model = fitted_model([subproblem], config.options, rng)
+
+        by_shape = config.options.alpha == 1
+        evidence = verdict.check_link(alignment, by_shape=by_shape)
+        credit = verdict.credit(alignment, evidence, by_shape=by_shape)
+        predicted = Predicted.of(model, alignment)
         skewed = any(shares.differs.any() for shares in state.shares.values())
-        found = verdict.judge(
-            model,
-            subproblem,
-            None if by_shape else alignment.scores,
-            None if state.counterparts is None else float(1 - state.counterparts(subproblem.source.points).mean()),
-            forced=skewed and not config.estimate and config.options.balanced,
-            by_shape=by_shape and not alignment.known.informs,
+        forced = skewed and not config.estimate and config.options.balanced
+        samples = predicted.samples[predicted.matched if config.estimate else slice(None)]
+        judged = verdict.judge(evidence, model, subproblem.target, samples, predicted.unmatched, forced=forced)
+        self._hold(
+            self._params, calibrated(state, alignment, model, predicted, credit, estimated=config.estimate), alignment
         )
-        if state.labeller is not None:
-            labeller = state.labeller.smoothed(state.shares["label"].values[0] if config.estimate else None)
-            self._hold(self._params, replace(state, labeller=labeller), alignment)
-        return model, Solution(found, config.estimate)
+        return model, Solution(replace(judged, credit=credit), config.estimate)
+
+    @documented()
+    def reliability(self) -> pd.DataFrame:
+        """What to expect of each label, from the probabilities of the training cells. It needs no source labels.
+
+        Returns
+        -------
+        Labels by their expected ``recall``, the share of a type's cells that get its label; ``precision``, the share
+        of cells with the label that are of the type; the label that the type is most often ``mistaken_for``, with that
+        ``mistaken_share``; and its ``share`` of the source. Nothing is written.
+
+        Examples
+        --------
+        {translation}
+        >>> problem.reliability().shape
+        (6, 5)
+        """
+        self._solved()
+        if self._state.reliability is None:
+            raise ValueError(
+                "Reliability is of labels, so fit with a label_key. A model of an earlier release has none."
+            )
+        return self._state.reliability.table()
 
     @documented()
     def composition(self, by: str | None = None, *, level: float = 0.9, key_added: str | None = None) -> pd.DataFrame:
@@ -168,7 +193,10 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
             shares = alignment.populations.of_labels(read_labels(self.target, by, "by", "target")[alignment.usable[1]])
         table = shares.table(_SIDES, level)
         if key_added is not None:
-            alignment, results = self._data("key_added"), [(self.source, Slots(record={"composition": table}))]
+            alignment, results = (
+                self._data("key_added"),
+                [(self.source, Slots(record={"composition": table}))],
+            )
             if by == "cluster":
                 found = clusters(alignment.points[1], alignment.usable[1], state.decoder)
                 results.append((self.target, Slots(columns={"composition_cluster": found})))
@@ -215,7 +243,8 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
         The counted cells if it was given a file, and else nothing.
         It writes ``.obsm["X_genot"]``, ``.obs["genot_uncertainty"]``, ``["genot_cos_var"]``,
         ``["genot_growth"]``, ``["genot_novelty"]`` and ``.uns["genot"]``; with a `label_key` also
-        ``.obsm["genot_probabilities"]``, ``.obs["genot_label"]`` and ``["genot_confidence"]``; and
+        ``.obsm["genot_probabilities"]``, ``.obs["genot_label"]`` and ``["genot_confidence"]``; with shared features
+        ``.obs["genot_unmatched"]``, the probability that the target lacks the cell's like; and
         ``.obs["genot_empty"]`` if some cells have no counts. Without `adata`, the target gets its own coordinates in
         ``.obsm["X_genot"]``, and ``.uns["genot"]``.
 
@@ -227,12 +256,14 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
         True
         """
         model, state, cells = self._solved(), self._state, writable(self._source_cells(adata), "adata")
-        generator, found = slots.check_prediction(n_samples, key_added, rng), self._solution.verdict
+        generator = slots.check_prediction(n_samples, key_added, rng)
         x, empty = state.source_rep.embed(cells)
-        summary = state.summarise(
-            model, x, n_samples, 1 if found is None or found.credit is None else found.credit, generator
-        )
-        record = self._record(n_samples=n_samples) | ({"composition": self.composition()} if state.shares else {})
+        summary = state.summarise(model, x, n_samples, self._credit, generator)
+        record = self._record(n_samples=n_samples)
+        if state.shares:
+            record["composition"] = self.composition()
+        if state.reliability is not None:
+            record["reliability"] = state.reliability.table()
         results = [(cells, summary.slots(empty, record))]
         if cells is self.source and self.target is not cells:
             results.append(
@@ -305,7 +336,8 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
 
         Returns
         -------
-        A new AnnData with the cells' own ``.obs``. Nothing is written.
+        A new AnnData with the cells' own ``.obs``. Its ``.var["genot_accuracy"]`` is the correlation to expect between
+        a gene's mean and its measured value. Nothing is written.
 
         Examples
         --------
@@ -313,9 +345,11 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
         >>> problem.impute(new_atac, genes=["Gene1", "Gene2"]).shape
         (160, 2)
         """
-        model, cells, decoder = self._solved(), self._source_cells(adata), require_decoder(self._state.decoder)
-        columns, x = decoder.columns(genes), self.transform_source(cells)
-        return decoder.cells(cells.obs, columns, n_samples, lambda: model.mean(x), lambda n: model.sample(x, n, rng))
+        model = self._solved()
+        cells = self._source_cells(adata)
+        columns = require_decoder(self._state.decoder).columns(genes)
+        x = self.transform_source(cells)
+        return self._state.impute(model, x, cells.obs, columns, n_samples, self._credit, as_generator(rng))
 
     @documented()
     def transfer(
@@ -455,7 +489,9 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
         means = {name: drawn[:, 0] for name, drawn in samples.items()} | {"scgenot": model.mean(x)}
         table = pd.DataFrame({"foscttm": {name: foscttm(mean, true) for name, mean in means.items()}})
         if labeller is not None and (key := self._params.label_key) in target.obs:
-            predicted = (labeller.names[labeller(drawn).argmax(axis=1)] for drawn in samples.values())
+            probabilities = {name: labeller(drawn) for name, drawn in samples.items()}
+            probabilities["scgenot"] = self._state.probabilities(x, probabilities["scgenot"], self._credit)
+            predicted = (labeller.names[one.argmax(axis=1)] for one in probabilities.values())
             table["label_accuracy"] = [label_accuracy(labels, target.obs[key].iloc[columns]) for labels in predicted]
         if key_added is not None:
             record = {"metrics": {"evaluation": table.rename_axis("method").reset_index()}}
@@ -468,6 +504,11 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
         rows, columns = paired_rows(source, require_cells(target, "target")).T
         return source, target, rows, columns
 
+    @property
+    def _credit(self) -> float:
+        judged = self._solution.verdict
+        return 1.0 if judged is None or judged.credit is None else judged.credit
+
     def _input(self) -> Representation:
         return self._state.source_rep
 
@@ -478,6 +519,8 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
             used = "; the fit allows for that" if self._solution.estimated else "; the fit does NOT use this estimate"
             ending = used * (self.model is not None)
             lines["composition"] = f"the sides differ: {changes}{ending}" if changes else "no clear change of shares"
+        if self._state.reliability is not None and self.model is not None:
+            lines["labels"] = self._state.reliability.describe()
         return lines
 
     def _figure_options(self, shown: AnnData, key: str) -> dict[str, Any]:

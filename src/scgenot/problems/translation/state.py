@@ -1,6 +1,6 @@
 """From a translation's two AnnData objects to the state that prediction needs."""
 
-from dataclasses import field
+from dataclasses import field, replace
 
 import numpy as np
 import pandas as pd
@@ -14,22 +14,31 @@ from scgenot.core.fitting import compile_ahead
 from scgenot.core.model import GENOT
 from scgenot.core.options import Options
 from scgenot.pp.choose import check_rep, read_matrix, represent
-from scgenot.pp.expression import Decoder
+from scgenot.pp.expression import Decoder, require_decoder
 from scgenot.pp.link import two_assays
 from scgenot.pp.representations import Representation
 from scgenot.pp.samples import harmonised
-from scgenot.problems.masses.composition import Counterparts
 from scgenot.problems.reference import Labeller, Novelty, check_sizes, optional_labels, total_variance
 from scgenot.problems.shares import Shares, clusters
-from scgenot.problems.summaries import Summary
+from scgenot.problems.summaries import Summary, batches
+from scgenot.problems.translation import unmatched
 from scgenot.problems.translation.alignment import Alignment, align, find_shared
+from scgenot.problems.translation.comparison import Unmatched
+from scgenot.problems.translation.imputation import Imputer
+from scgenot.problems.translation.labels import LabelTransfer, Reliability
 from scgenot.problems.translation.options import TranslationSetup, usual_network
 from scgenot.problems.translation.supervision import Supervision
+
+# They give a cell's memberships to about a tenth.
+_IMPUTED_SAMPLES = 30
 
 
 @record("translation")
 class TranslationState:
-    """What prediction needs beside the model."""
+    """What prediction needs beside the model. ``solve`` adds the fields from `transfer` on.
+
+    `gene_accuracy` is each imputed gene's expected correlation with its true value.
+    """
 
     source_rep: Representation
     target_rep: Representation
@@ -39,25 +48,75 @@ class TranslationState:
     decoder: Decoder | None
     lines: dict[str, str]
     shares: dict[str, Shares] = field(default_factory=dict)
-    counterparts: Counterparts | None = None
+    unmatched: Unmatched | None = None
+    imputer: Imputer | None = None
+    transfer: LabelTransfer | None = None
+    reliability: Reliability | None = None
+    gene_accuracy: np.ndarray | None = None
+
+    def probabilities(self, x: np.ndarray, sampled: np.ndarray, credit: float) -> np.ndarray:
+        """The labels of cells with a like in the target. The match has the weight `credit`, and chance the rest."""
+        assert self.labeller is not None
+        matched = sampled if self.transfer is None else self.transfer(x, sampled)
+        return np.asarray(credit * matched + (1 - credit) * self.labeller.shares, np.float32)
 
     def summarise(
         self, model: GENOT, x: np.ndarray, n_samples: int, credit: float, rng: np.random.Generator
     ) -> Summary:
-        """The slots of source cells. Their labels keep the weight `credit`, and the target's shares get the rest."""
-        mean, labeller = model.mean(x), self.labeller
+        """The slots of source cells."""
+        mean = model.mean(x)
+        labeller = self.labeller
         summary = Summary(len(x), mean.shape[1], None if labeller is None else labeller.names)
-        summary.mean[:], summary.columns["growth"][:] = mean, model.source_weight(x)
+        summary.mean[:] = mean
+        summary.columns["growth"][:] = model.source_weight(x)
         summary.columns["novelty"][:] = self.novelty(x)
         summary.add_samples(
             np.arange(len(x)), lambda rows: model.sample(x[rows], n_samples, rng), n_samples, self.variance, labeller
         )
+        lacking = np.zeros(len(x), np.float32)
+        if self.unmatched is not None:
+            lacking = summary.columns["unmatched"] = self.unmatched(x)
         if labeller is not None:
             # A cell without its like in the target may be anything.
-            found = 1.0 if self.counterparts is None else self.counterparts(x)[:, None]
-            credited = credit * summary.probabilities + (1 - credit) * labeller.shares
-            summary.probabilities[:] = found * credited + (1 - found) / len(labeller.names)
+            matched = (1 - lacking[:, None]) * self.probabilities(x, summary.probabilities, credit)
+            summary.probabilities[:] = matched + lacking[:, None] / len(labeller.names)
         return summary
+
+    def impute(
+        self,
+        model: GENOT,
+        x: np.ndarray,
+        obs: pd.DataFrame,
+        columns: np.ndarray,
+        n_samples: int | None,
+        credit: float,
+        rng: np.random.Generator,
+    ) -> AnnData:
+        """The genes `columns` of the cells at `x`: their means, or so many samples."""
+        decoder = require_decoder(self.decoder)
+        obs = decoder.rows(obs, columns, n_samples)
+        residuals = None
+        if n_samples is not None:
+            points = model.sample(x, n_samples, rng).reshape(len(obs), -1)
+            if self.imputer is not None:
+                residuals = self.imputer.populations(points) @ self.imputer.residuals[:, columns]
+        elif self.imputer is None:
+            points = model.mean(x)
+        else:
+            parts = (x[rows] for rows in batches(np.arange(len(x)), _IMPUTED_SAMPLES, "Imputing"))
+            placed = [self.place(model, part, model.sample(part, _IMPUTED_SAMPLES, rng), credit) for part in parts]
+            points, memberships = (np.vstack(part) for part in zip(*placed, strict=True))
+            residuals = memberships @ self.imputer.residuals[:, columns]
+        imputed = decoder.annotate(points, columns, obs, residuals)
+        if self.gene_accuracy is not None:
+            imputed.var["genot_accuracy"] = self.gene_accuracy[columns]
+        return imputed
+
+    def place(self, model: GENOT, x: np.ndarray, samples: np.ndarray, credit: float) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates and the target's populations from which these cells' genes are imputed."""
+        assert self.imputer is not None
+        probabilities = None if self.labeller is None else self.probabilities(x, self.labeller(samples), credit)
+        return self.imputer.place(model.mean(x), samples, probabilities)
 
 
 def prepare_state(source: AnnData, target: AnnData, setup: TranslationSetup) -> tuple[TranslationState, Alignment]:
@@ -94,12 +153,24 @@ def prepare_state(source: AnnData, target: AnnData, setup: TranslationSetup) -> 
     lines = {"source": f"{len(x):,} cells, {reps[0].describe()}", "target": f"{len(y):,} cells, {reps[1].describe()}"}
     lines["shared"] = alignment.describe()
     logger.info("shared: %s.", lines["shared"])
-    shares, counterparts, populations = {}, None, alignment.populations
-    # Populations that were matched by features that failed their test are noise.
-    if populations is not None and (alignment.scores is None or alignment.scores.credit == 1):
+    shares = {}
+    if alignment.populations is not None and alignment.estimable:
         groups: dict[str, pd.Categorical | None] = {"cluster": clusters(y, columns, decoder), "label": labels}
-        shares = {name: populations.of_labels(own[columns]) for name, own in groups.items() if own is not None}
-        counterparts = populations.counterparts(x[rows])
-    labeller = None if labels is None else Labeller.fit(y[columns], labels[columns])
-    own = (labeller, Novelty.fit(x[rows]), total_variance(y[columns]), decoder, lines, shares, counterparts)
-    return TranslationState(reps[0], reps[1], *own), alignment
+        shares = {
+            name: alignment.populations.of_labels(own[columns]) for name, own in groups.items() if own is not None
+        }
+    if alignment.matched is not None:
+        lines["unmatched"] = unmatched.describe(alignment, matrices[0])
+    state = TranslationState(
+        source_rep=reps[0],
+        target_rep=reps[1],
+        labeller=None if labels is None else Labeller.fit(y[columns], labels[columns]),
+        novelty=Novelty.fit(x[rows]),
+        variance=total_variance(y[columns]),
+        decoder=decoder,
+        lines=lines,
+        shares=shares,
+        unmatched=alignment.unmatched,
+        imputer=None if decoder is None or matrices[1] is None else Imputer.fit(matrices[1], decoder, y, labels),
+    )
+    return state, replace(alignment, labels=labels)

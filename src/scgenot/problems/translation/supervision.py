@@ -15,6 +15,7 @@ from scgenot.problems.translation import batches as batching
 
 # Fewer cannot orient even a few axes.
 _LEAST_PAIRS = 10
+_MOST_TESTED = 2000
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,31 @@ class Supervision:
             columns.insert(0, np.full(n_cells, -1))
             columns[0][self.pairs[:, side]] = np.arange(len(self.pairs))
         return np.column_stack(columns)[rows] if columns else None
+
+    def as_pairs(self) -> np.ndarray | None:
+        """Up to a few thousand known pairs; without any, labelled source cells with a random target cell of theirs."""
+        rng = np.random.default_rng(0)
+        if self.pairs is not None:
+            return rng.permutation(self.pairs)[:_MOST_TESTED]
+        if self.labels is None:
+            return None
+        left, right = self.labels
+        rows = rng.permutation(np.flatnonzero((left >= 0) & np.isin(left, right)))[:_MOST_TESTED]
+        members = {label: np.flatnonzero(right == label) for label in np.unique(left[rows])}
+        return np.array([(row, rng.choice(members[left[row]])) for row in rows])
+
+    def source_labels(self, target_labels: np.ndarray, n_cells: int) -> np.ndarray:
+        """Each source cell's label, as a code of `target_labels`, if it or its partner has one; else -1."""
+        known = np.full(n_cells, -1)
+        if self.labels is not None:
+            left, right = self.labels
+            in_target = np.full(max(left.max(), right.max()) + 2, -1)
+            in_target[right] = target_labels
+            known = in_target[left]
+        if self.pairs is not None:
+            rows, columns = self.pairs[target_labels[self.pairs[:, 1]] >= 0].T
+            known[rows] = target_labels[columns]
+        return known
 
     def checked(self, sides: list[np.ndarray]) -> "Supervision":
         """The same, without the batches that hold other cells than the rest."""

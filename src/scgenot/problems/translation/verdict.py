@@ -1,158 +1,131 @@
-"""Whether a translation can be trusted, judged from the unpaired data alone."""
-
-from dataclasses import dataclass, replace
-from itertools import combinations
+"""The checks of a translation, from the unpaired data alone, or from what the user knows of it."""
 
 import numpy as np
 
 from scgenot.checks.fit import check_fit
 from scgenot.checks.verdict import Evidence, Verdict
-from scgenot.core.costs import sq_euclidean, unit_rows
-from scgenot.core.couplings import sinkhorn
+from scgenot.core.costs import unit_rows
 from scgenot.core.model import GENOT
 from scgenot.core.neighbors import closest
-from scgenot.core.subproblem import Subproblem
-from scgenot.core.subsample import cluster, spread_subset, survey
+from scgenot.core.subproblem import Side
+from scgenot.core.subsample import cluster, survey
 from scgenot.pp import shared
-from scgenot.pp.link import Link
-from scgenot.problems.translation.resemblance import SORTED
+from scgenot.problems.translation.agreement import Agreement
+from scgenot.problems.translation.alignment import Alignment
+from scgenot.stats.discoveries import FDR
+from scgenot.stats.resampling import permutation_pvalue
 
-# Enough for an agreement of 0.08 to be three standard errors.
-_ANCHORS = 1408
-# About that of the linear term of the fit itself.
-_BLUR = 0.05
-# Between what real pairs of assays gave, and what shuffled genes and other tissues did.
-_LEAST_AGREEMENT, _LEAST_SCORE, _LEAST_STABILITY, _LEAST_COVERAGE = 0.08, 3.0, 0.3, 0.8
-#: The mirror margin that settles the sign of the link. Two types, or unrelated samples, stay well within it.
-CLEAR_MARGIN = 0.1
-# Just beyond what the equal and the skewed samples of the tuned cases gave.
-_CLEARLY_MIRRORED, _CLEARLY_SORTED, _LEAST_RESEMBLANCE, _MOST_UNMATCHED = -0.04, 1.25, 0.06, 0.05
+_LEAST_COVERAGE = 0.8
+# Every sample has a few doublets and odd cells.
+_MOST_UNMATCHED = 0.05
+_FOLDS, _PERMUTATIONS = 5, 199
 _ADVICE = "Check that both sides hold the same tissue and that their genes match, or add known pairs or labels."
 
 
-@dataclass(frozen=True)
-class LinkScores:
-    """What the shared features say of the match. Too few of them leave the last two unmeasured."""
-
-    link_sign: float
-    mirror_margin: float
-    agreement: float
-    agreement_z: float
-    stability: float
-    resemblance: float | None = None
-    sortedness: float | None = None
-
-    @property
-    def credit(self) -> float:
-        """How much of a label's probability the match may claim: 1, or less the more clearly it failed its tests."""
-        return float(np.clip(min(self.agreement / _LEAST_AGREEMENT, self.stability / _LEAST_STABILITY), 0, 1) ** 2)
-
-
-def cross_validate(x: np.ndarray, y: np.ndarray, link: Link) -> tuple[float, float, float]:
-    """Match the cells without some of the shared features, and see whether matched cells agree in those.
-
-    ``agreement`` is the correlation of the held-out features between matched cells, each feature first regressed on its
-    own side's coordinates to take out noise. ``agreement_z`` compares it with that of wrongly paired features.
-    ``stability`` is the correlation between the predictions that different features and starts give.
-    """
-    rng, sides = np.random.default_rng(0), ((x, link.source), (y, link.target))
-    white = [shared.whitening(points[side.rows])(points[side.rows]) for points, side in sides]
-    left, right = (shared.loadings(own, side.values) for own, (_, side) in zip(white, sides, strict=True))
-    rows, columns = (spread_subset(own, _ANCHORS, rng) for own in white)
-    x_white, y_white, y_own = white[0][rows], white[1][columns], y[link.target.rows][columns]
-    n_folds = 2 if len(link.names) >= 100 else 5
-    folds = np.argsort(np.argsort(link.names, kind="stable")) % n_folds
-    a, b = np.full(len(rows), 1 / len(rows)), np.full(len(columns), 1 / len(columns))
-    gain = spread = size = 0.0
-    predictions = []
-    for fold in range(n_folds):
-        held = folds == fold
-        maps = shared.canonical(left[:, ~held] @ right[:, ~held].T)
-        cost = sq_euclidean(unit_rows(x_white @ maps[0]), unit_rows(y_white @ maps[1]))
-        plan = sinkhorn.solve(cost / (cost.mean() or 1.0), a, b, _BLUR, tolerance=1e-2).conditional
-        predictions.append((plan @ y_own - y_own.mean(axis=0)).ravel())
-        own, moved = left[:, held], (x_white.T @ (plan @ y_white) / len(rows)) @ right
-        gain += (own * (moved[:, held] - moved.mean(axis=1, keepdims=True))).sum()
-        spread += (own * (np.atleast_2d(np.cov(moved)) @ own)).sum()
-        size += np.linalg.norm(own) * np.linalg.norm(moved[:, held])
-    stability = np.mean([unit_rows(first) @ unit_rows(second) for first, second in combinations(predictions, 2)])
-    return float(gain / (size or 1)), float(gain / np.sqrt(spread or 1)), float(stability)
-
-
-def coverage(model: GENOT, subproblem: Subproblem) -> float:
-    """The share of the target's mass whose cluster gets at least a third of its due of the translated cells."""
-    rng, x, y = np.random.default_rng(0), subproblem.source.points, subproblem.target.points
-    rows = survey(y, 5000, rng)
-    centres, labels = cluster(y[rows], int(np.clip(len(y) // 50, 1, 20)), rng)
-    samples = model.sample(x[np.resize(survey(x, 2048, rng), 2048)], 1, rng)[:, 0]
-    due = np.bincount(labels, subproblem.target.masses[rows]) / subproblem.target.masses[rows].sum()
-    return float(due[np.bincount(closest(samples, centres), minlength=len(due)) / len(samples) >= due / 3].sum())
+def check_link(alignment: Alignment, *, by_shape: bool) -> Evidence:
+    """What speaks for the way that the sides were tied together. A match `by_shape` makes no use of their features."""
+    evidence = Evidence()
+    pairs = alignment.known.as_pairs()
+    if pairs is not None:
+        _check_known(evidence, *(points[rows] for points, rows in zip(alignment.corrected, pairs.T, strict=True)))
+    if alignment.comparison is None or by_shape:
+        reason = "no shared features could test it, and shapes alone can swap whole cell types"
+        evidence.not_run("agreement", reason, needed=pairs is None)
+    else:
+        _check_agreement(evidence, alignment.comparison.agreement, decisive=pairs is None and alignment.by_features)
+    return evidence
 
 
 def judge(
-    model: GENOT,
-    subproblem: Subproblem,
-    link: LinkScores | None,
-    unmatched: float | None,
-    *,
-    forced: bool,
-    by_shape: bool,
+    evidence: Evidence, model: GENOT, target: Side, samples: np.ndarray, unmatched: np.ndarray | None, *, forced: bool
 ) -> Verdict:
-    """The verdict. The plan is `forced` if it took the compositions to be the same, though they are not.
+    """The verdict, given the link's `evidence`, and `samples` of matched source cells.
 
-    A match `by_shape` alone cannot be tested, and whenever the shares differ it may swap whole cell types.
+    The plan is `forced` if it took the compositions to be the same, though they are not.
     """
-    scores = {"coverage": coverage(model, subproblem), "unmatched": unmatched} | ({} if link is None else vars(link))
-    evidence = Evidence(scores={name: value for name, value in scores.items() if value is not None})
-    if link is None:
-        evidence.not_run("agreement", "no shared features were kept out to test it", needed=True)
-    else:
-        _check_link(evidence, link)
-        _check_sorting(evidence, link, len(subproblem.source) * len(subproblem.target))
-    reached = evidence.scores["coverage"]
+    evidence = evidence + check_fit(model)
+    reached = evidence.scores["coverage"] = _coverage(samples, target)
     if reached < _LEAST_COVERAGE:
         evidence.failed("coverage", f"only {reached:.0%} of the target is reached", _ADVICE)
     else:
         evidence.passed("coverage", f"{reached:.0%} of the target is reached")
     if forced:
         evidence.doubted("composition", "the sides differ in composition, and were matched as if they did not")
-    if unmatched is not None and unmatched > _MOST_UNMATCHED:
-        evidence.doubted("unmatched cells", f"about {unmatched:.0%} of the source resembles nothing in the target")
-    credit = 0.5 if by_shape else 1.0 if link is None else link.credit
-    return replace((evidence + check_fit(model)).conclude("This translation"), credit=credit)
+    if unmatched is None:
+        evidence.not_run("unmatched cells", "it needs shared features that agree", needed=False)
+    else:
+        share = evidence.scores["unmatched"] = float((unmatched > 0.5).mean())
+        if share > _MOST_UNMATCHED:
+            evidence.doubted("unmatched cells", f"about {share:.0%} of the source resembles nothing in the target")
+        else:
+            evidence.passed("unmatched cells", "nearly all of the source has its like in the target")
+    return evidence.conclude("This translation")
 
 
-def _check_link(evidence: Evidence, link: LinkScores) -> None:
-    if link.agreement < _LEAST_AGREEMENT:
-        text = f"matched cells hardly agree in features that were kept out (r = {link.agreement:.2f})"
-        evidence.failed("agreement", text, _ADVICE)
-    elif link.agreement_z < _LEAST_SCORE:
-        evidence.not_run("agreement", "too few shared features could test it", needed=True)
+def credit(alignment: Alignment, evidence: Evidence, *, by_shape: bool) -> float:
+    """The weight of the match in a label. One that nothing supports is as likely wrong as right."""
+    if any(check.name == "known cells" and check.status == "passed" for check in evidence.checks):
+        return 1.0
+    return 0.5 if by_shape or not alignment.estimable else 1.0
+
+
+def _check_agreement(evidence: Evidence, agreement: Agreement, *, decisive: bool) -> None:
+    """The features' score. It is not `decisive` where known cells or the user's embedding tie the sides together."""
+    whole = max(agreement.score - agreement.part_gain * (agreement.part is not None), 1e-3)
+    evidence.scores |= {
+        "link_sign": agreement.sign,
+        "agreement": float(agreement.score),
+        "agreement_z": float(agreement.excess / max(agreement.null.std(), 1e-9)),
+        "mirror_margin": float(agreement.score - agreement.mirrored),
+        "stability": agreement.stability,
+        "resemblance": float(whole),
+        "sortedness": float(1 + agreement.part_gain / whole),
+    }
+    figures = f"r = {agreement.score:.2f}, and {agreement.null.mean():.2f} by chance"
+    if agreement.absent:
+        text = f"matched cells hardly agree in features that were kept out ({figures})"
+        if decisive:
+            evidence.failed("agreement", text, _ADVICE)
+        else:
+            evidence.doubted("agreement", text)
+        return
+    if agreement.pvalue > FDR:
+        evidence.doubted("agreement", f"the shared features are too few to rule out chance ({figures})")
     else:
-        evidence.passed("agreement", f"shared features that were kept out agree (r = {link.agreement:.2f})")
-    if link.stability < _LEAST_STABILITY:
-        evidence.failed("stability", f"different features give different matches (r = {link.stability:.2f})", _ADVICE)
-    else:
-        evidence.passed("stability", f"different features give the same matches (r = {link.stability:.2f})")
-    if link.mirror_margin < _CLEARLY_MIRRORED:
-        text = "the populations fit better if one side's shared features fall where the other's rise"
-        evidence.failed("sign of the link", text, _ADVICE)
-    elif link.mirror_margin < CLEAR_MARGIN:
-        text = "its populations fit hardly better than their mirror images, so the link may have the other sign"
+        evidence.passed("agreement", f"shared features that were kept out agree ({figures})")
+    if agreement.symmetric and decisive:
+        text = "its populations fit about as well if the shared features are turned over, as two cell types would"
         evidence.doubted("sign of the link", text)
+    elif decisive:
+        evidence.passed("sign of the link", "the populations fit clearly worse if the features are turned over")
+    if agreement.part is None:
+        evidence.passed("sorted source", "no part of the target fits clearly better than the whole")
     else:
-        evidence.passed("sign of the link", "the populations fit clearly better than their mirror images")
+        evidence.doubted("sorted source", "the source seems to be a sorted part of the target, and was matched to that")
 
 
-def _check_sorting(evidence: Evidence, link: LinkScores, n_pairs: int) -> None:
-    # Sampling noise lowers the resemblance of any two samples of less than a few thousand cells.
-    precision = min(1, (n_pairs / 2000**2) ** 0.25)
-    if link.sortedness is None or link.resemblance is None:
-        evidence.not_run("sorted source", "too few shared features could show a sorted source", needed=True)
-    elif link.sortedness > _CLEARLY_SORTED and link.resemblance * link.sortedness > 0.02:
-        text = "the source seems to be one sorted part of the target, where composition is hard to estimate"
-        evidence.failed("sorted source", text, "If the source was sorted, keep only those cell types in the target.")
-    elif link.sortedness > SORTED or link.resemblance < _LEAST_RESEMBLANCE * precision:
-        evidence.doubted("sorted source", "the source may be a sorted part of the target")
+def _check_known(evidence: Evidence, x: np.ndarray, y: np.ndarray) -> None:
+    """Whether the pairs of rows predict each other, when some are kept out of a regression on the rest."""
+    x, y = (shared.whitening(points)(points) for points in (x, y))
+    predicted = np.empty_like(y)
+    for fold in np.arange(len(x)) % _FOLDS == np.arange(_FOLDS)[:, None]:
+        predicted[fold] = x[fold] @ (x[~fold].T @ y[~fold])
+    predicted, y = unit_rows(predicted), unit_rows(y)
+    rng = np.random.default_rng(0)
+    score = evidence.scores["known_agreement"] = float((predicted * y).sum(axis=1).mean())
+    null = np.array([(predicted * rng.permutation(y)).sum(axis=1).mean() for _ in range(_PERMUTATIONS)])
+    if permutation_pvalue(score, null) <= FDR:
+        evidence.passed("known cells", f"known pairs or labels that were kept out are found again (r = {score:.2f})")
     else:
-        evidence.passed("sorted source", "the source resembles the whole target, and not one part of it")
+        text = f"known pairs or labels that were kept out are found no better than by chance (r = {score:.2f})"
+        evidence.failed("known cells", text, "Check that they name the same cells or types on both sides.")
+
+
+def _coverage(samples: np.ndarray, target: Side) -> float:
+    """The share of the target's mass whose cluster gets at least a third of its due of the translated cells."""
+    rng = np.random.default_rng(0)
+    rows = survey(target.points, 5000, rng)
+    centres, labels = cluster(target.points[rows], int(np.clip(len(target) // 50, 1, 20)), rng)
+    due = np.bincount(labels, target.masses[rows]) / target.masses[rows].sum()
+    samples = samples.reshape(-1, samples.shape[2])
+    return float(due[np.bincount(closest(samples, centres), minlength=len(due)) / len(samples) >= due / 3].sum())
