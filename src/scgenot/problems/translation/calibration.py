@@ -68,6 +68,6 @@ def calibrated(
         probabilities = state.probabilities(x, sampled, credit)
         state = replace(state, reliability=Reliability.of(labeller.names, probabilities, unmatched))
     if state.imputer is not None and state.decoder is not None:
-        accuracy = state.imputer.accuracy(state.decoder, *state.place(model, x, predicted.samples, credit))
+        accuracy = state.imputer.accuracy(state.decoder, model.mean(x), predicted.samples)
         state = replace(state, gene_accuracy=np.float32(credit) * accuracy)
     return state

@@ -44,7 +44,7 @@ class LabelTransfer:
         `known` holds their own labels, or -1.
         """
         one_hot = np.eye(sampled.shape[1], dtype=np.float32)
-        classifiers = [Mixture.of(x, one_hot[sampled.argmax(axis=1)])]
+        classifiers = [Mixture.of(x, sampled)]
         for probabilities in from_profiles:
             for _ in range(_EM_STEPS - 1):
                 probabilities = Mixture.of(x, probabilities)(x)

@@ -349,7 +349,7 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
         cells = self._source_cells(adata)
         columns = require_decoder(self._state.decoder).columns(genes)
         x = self.transform_source(cells)
-        return self._state.impute(model, x, cells.obs, columns, n_samples, self._credit, as_generator(rng))
+        return self._state.impute(model, x, cells.obs, columns, n_samples, as_generator(rng))
 
     @documented()
     def transfer(

@@ -89,7 +89,6 @@ class TranslationState:
         obs: pd.DataFrame,
         columns: np.ndarray,
         n_samples: int | None,
-        credit: float,
         rng: np.random.Generator,
     ) -> AnnData:
         """The genes `columns` of the cells at `x`: their means, or so many samples."""
@@ -100,23 +99,16 @@ class TranslationState:
             points = model.sample(x, n_samples, rng).reshape(len(obs), -1)
             if self.imputer is not None:
                 residuals = self.imputer.populations(points) @ self.imputer.residuals[:, columns]
-        elif self.imputer is None:
-            points = model.mean(x)
         else:
-            parts = (x[rows] for rows in batches(np.arange(len(x)), _IMPUTED_SAMPLES, "Imputing"))
-            placed = [self.place(model, part, model.sample(part, _IMPUTED_SAMPLES, rng), credit) for part in parts]
-            points, memberships = (np.vstack(part) for part in zip(*placed, strict=True))
-            residuals = memberships @ self.imputer.residuals[:, columns]
+            points = model.mean(x)
+            if self.imputer is not None:
+                parts = batches(np.arange(len(x)), _IMPUTED_SAMPLES, "Imputing")
+                memberships = [self.imputer.memberships(model.sample(x[rows], _IMPUTED_SAMPLES, rng)) for rows in parts]
+                residuals = np.vstack(memberships) @ self.imputer.residuals[:, columns]
         imputed = decoder.annotate(points, columns, obs, residuals)
         if self.gene_accuracy is not None:
             imputed.var["genot_accuracy"] = self.gene_accuracy[columns]
         return imputed
-
-    def place(self, model: GENOT, x: np.ndarray, samples: np.ndarray, credit: float) -> tuple[np.ndarray, np.ndarray]:
-        """The coordinates and the target's populations from which these cells' genes are imputed."""
-        assert self.imputer is not None
-        probabilities = None if self.labeller is None else self.probabilities(x, self.labeller(samples), credit)
-        return self.imputer.place(model.mean(x), samples, probabilities)
 
 
 def prepare_state(source: AnnData, target: AnnData, setup: TranslationSetup) -> tuple[TranslationState, Alignment]:

@@ -19,7 +19,10 @@ _LEAST_COVERAGE = 0.8
 # Every sample has a few doublets and odd cells.
 _MOST_UNMATCHED = 0.05
 _FOLDS, _PERMUTATIONS = 5, 199
-_ADVICE = "Check that both sides hold the same tissue and that their genes match, or add known pairs or labels."
+_ADVICE = (
+    "Check that both sides hold the same tissue and that their genes match, or add known pairs or labels. "
+    "If the source is a sorted sample, keep only those cell types in the target."
+)
 
 
 def check_link(alignment: Alignment, *, by_shape: bool) -> Evidence:
