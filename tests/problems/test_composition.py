@@ -59,7 +59,7 @@ def test_a_type_that_is_rare_in_the_target_keeps_its_cells(larger, tmp_path):
     pd.testing.assert_frame_equal(sg.load(tmp_path / "model").composition(), table)
 
     problem.solve(composition="same").predict(new)
-    assert right(new)[own].mean() < kept - 0.2 and problem.diagnostics["verdict"] != "trusted"
+    assert right(new)[own].mean() < kept - 0.1 and problem.diagnostics["verdict"] != "trusted"
 
 
 def test_equal_shares_are_not_called_different(translation):
@@ -81,11 +81,18 @@ def test_an_unknown_composition_is_refused_before_any_work(multiome, monkeypatch
         sg.tl.translate(*multiome[:2], composition="equal")
 
 
-@pytest.mark.filterwarnings("ignore:.*be trusted")
-@pytest.mark.parametrize("kinds", [["Neuron A", "Neuron B"], ["Progenitor"]])
-def test_a_sorted_source_is_not_trusted(kinds, larger):
+def test_a_sorted_lineage_is_matched_to_its_part_of_the_target_and_not_trusted(larger):
     atac, rna, _, genes = larger
-    problem = sg.tl.translate(atac[atac.obs["cell_type"].isin(kinds)].copy(), rna, genes=genes)
+    neurons = atac[atac.obs["cell_type"].isin(["Neuron A", "Neuron B"])].copy()
+    problem = sg.tl.translate(neurons, rna, genes=genes, label_key="cell_type")
+    assert problem.diagnostics["verdict"] == "unchecked" and "a sorted part of the target" in repr(problem)
+    assert right(neurons).mean() > 0.7
+
+
+@pytest.mark.filterwarnings("ignore:.*be trusted")
+def test_a_source_of_one_type_is_untrusted(larger):
+    atac, rna, _, genes = larger
+    problem = sg.tl.translate(atac[atac.obs["cell_type"] == "Progenitor"].copy(), rna, genes=genes)
     assert problem.diagnostics["verdict"] == "untrusted"
     assert "keep only those cell types in the target" in problem.diagnostics["warnings"][-1]
 

@@ -92,7 +92,7 @@ def test_supervision_orients_a_symmetric_shape(hint, rng):
     options = {"names": {"pairs": True}, "positions": {"pairs": np.column_stack([np.flatnonzero(known)] * 2)}}
     problem = sg.tl.translate(source, target, label_key="kind", **options.get(hint, {"match_labels": True}))
     assert sg.metrics.label_accuracy(source.obs["genot_label"][~known], labels[~known]) > 0.95
-    assert problem.diagnostics["verdict"] == "unchecked"
+    assert problem.diagnostics["verdict"] == "trusted" and problem.checks().loc["known cells", "status"] == "passed"
 
 
 def test_batches_are_removed_before_matching(rng):
