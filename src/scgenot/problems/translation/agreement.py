@@ -27,6 +27,8 @@ _WELL_WITHIN_CHANCE = 0.2
 # Genes of one program vary together in every tissue, under either sign. That gives unrelated ones up to this score.
 _ANY_TWO_TISSUES = 0.1
 _SYMMETRIC = 0.8
+# Two signs and many parts are tried, so a score that is less than this beyond chance must be so by many deviations.
+_CLEAR_EXCESS, _CLEAR_DEVIATIONS = 0.2, 3
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,11 @@ class Agreement:
     def pvalue(self) -> float:
         """Against features that have nothing to do with each other."""
         return permutation_pvalue(self.score, self.null)
+
+    @property
+    def shown(self) -> bool:
+        """Whether chance is ruled out."""
+        return _beyond_chance(self.score, self.null)
 
     @property
     def symmetric(self) -> bool:
@@ -76,7 +83,8 @@ def measure(clusterings: list[tuple[Profiles, Profiles]], *, either_sign: bool =
     same, opposite = (np.mean([scores[:, 0] for scores, _ in one], axis=0) for one in results)
     margins = opposite - same
     # Features of the same name nearly always rise together, so the other sign has to be shown.
-    inverse = either_sign and same[0] < _SYMMETRIC * opposite[0] and permutation_pvalue(margins[0], margins[1:]) <= FDR
+    is_better = same[0] < _SYMMETRIC * opposite[0] and permutation_pvalue(margins[0], margins[1:]) <= FDR
+    inverse = either_sign and is_better and _beyond_chance(opposite[0], opposite[1:])
     scores, mirrored = (opposite, same) if inverse else (same, opposite)
     sign = -1.0 if inverse else 1.0
     stability = float(np.mean([stability for _, stability in results[int(inverse)]]))
@@ -93,6 +101,11 @@ def measure(clusterings: list[tuple[Profiles, Profiles]], *, either_sign: bool =
                 sign, by_part.max(), mirrored[0], null.max(axis=1), stability, parts[by_part.argmax()], gain
             )
     return Agreement(sign, scores[0], mirrored[0], scores[1:], stability, None, gain)
+
+
+def _beyond_chance(score: float, null: np.ndarray) -> bool:
+    is_clear = score - null.mean() > min(_CLEAR_EXCESS, _CLEAR_DEVIATIONS * null.std())
+    return bool(is_clear and permutation_pvalue(score, null) <= FDR)
 
 
 def _derangement(n: int, rng: np.random.Generator) -> np.ndarray:

@@ -92,7 +92,7 @@ def _check_agreement(evidence: Evidence, agreement: Agreement, *, decisive: bool
         else:
             evidence.doubted("agreement", text)
         return
-    if agreement.pvalue > FDR:
+    if not agreement.shown:
         evidence.doubted("agreement", f"the shared features are too few to rule out chance ({figures})")
     else:
         evidence.passed("agreement", f"shared features that were kept out agree ({figures})")
