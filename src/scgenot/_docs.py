@@ -42,6 +42,12 @@ _SHARED = {
     A measured one, a row of ``descriptors``, or a combination such as ``"A+B"``. By default the strongest.
 dose
     It may lie between the measured ones. By default the highest.""",
+    "by_label": """source, target
+    An earlier and a later time point.
+label_key
+    The column of labels. By default that of the fit.
+replicate_key
+    The column of replicates, which are then the unit of the intervals. By default that of the fit.""",
     "journey": """source
     The time of the cells, if not their own.
 target

@@ -27,6 +27,11 @@ class Keys:
         """The key of the conditional means in ``.obsm``."""
         return f"X_{self.key}"
 
+    @property
+    def start(self) -> str:
+        """The key of the cells' own coordinates in ``.obsm``, in a time course or a screen."""
+        return f"X_{self.key}_start"
+
     def __getitem__(self, slot: str) -> str:
         assert slot in COLUMNS + TABLES, slot
         return f"{self.key}_{slot}"

@@ -156,6 +156,7 @@ def ct_error(
     weights: ArrayLike | None = None,
     per_cell: bool = False,
     by_target: bool = False,
+    terminal_states: Sequence[Any] | None = None,
 ) -> Any:
     """The share of transported mass on cell-type transitions that `allowed` does not list.
 
@@ -173,8 +174,10 @@ def ct_error(
     per_cell
         Return each cell's share, NaN where it has no label, and not their mean.
     by_target
-        Let every later type count alike, however rare, as Klein et al. 2024 do: the mean over later types of the share
-        of their ancestors that is forbidden.
+        Let every later type count alike, however rare: the mean over them of the forbidden share of their ancestors.
+    terminal_states
+        Count only the mass that arrives in these labels. If all that `allowed` forbids them is to come straight from
+        the earliest type, this is the CT error of Klein et al. 2024.
 
     Returns
     -------
@@ -192,13 +195,29 @@ def ct_error(
     pairs = known_transitions(allowed, [*own.categories, *columns])
     forbidden = np.array([[a != b and (a, b) not in pairs for b in columns] for a in own.categories])
     errors = np.where(own.codes >= 0, (probabilities.to_numpy() * forbidden[own.codes]).sum(axis=1), np.nan)
+    counted = np.ones(len(columns), bool)
+    if terminal_states is not None:
+        if per_cell:
+            raise ValueError("terminal_states counts arriving mass, which is no share of a cell's. Leave out per_cell.")
+        wanted = [label_text(name) for name in as_list(terminal_states)]
+        for name in sorted(set(wanted) - set(columns)) if wanted else [None]:
+            raise not_found("The terminal state", name, "the labels", columns)
+        counted = np.isin(columns, wanted)
+    if per_cell:
+        return errors
     scored = np.isfinite(errors)
     mass = np.ones(scored.sum()) if weights is None else np.asarray(weights)[scored]
-    if by_target and not per_cell:
-        joint = probabilities.to_numpy()[scored] * mass[:, None]
-        reached = joint.sum(axis=0) > 0
-        return float(((joint * forbidden[own.codes[scored]]).sum(axis=0)[reached] / joint.sum(axis=0)[reached]).mean())
-    return errors if per_cell else float(np.average(errors[scored], weights=mass))
+    joint = probabilities.to_numpy()[scored] * mass[:, None]
+    arriving = joint.sum(axis=0)
+    wrong = (joint * forbidden[own.codes[scored]]).sum(axis=0)
+    counted &= arriving > 0
+    if not counted.any():
+        raise ValueError("No labelled cell has descendants among the labels that are counted, so there is no CT error.")
+    if by_target:
+        return float((wrong[counted] / arriving[counted]).mean())
+    if terminal_states is None:
+        return float(wrong.sum() / mass.sum())
+    return float(wrong[counted].sum() / arriving[counted].sum())
 
 
 def known_transitions(allowed: Allowed, labels: Iterable[str]) -> set[tuple[str, str]]:

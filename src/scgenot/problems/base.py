@@ -3,7 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import field, replace
 from html import escape
 from typing import Any, ClassVar, Generic, Literal, Self, TypeVar, Unpack
 
@@ -43,6 +43,8 @@ class Solution:
     estimated: bool = False
     seed: int | None = None
     growth_source: str | None = None
+    #: For each step of a time course with labels, the columns of its table of transitions.
+    transitions: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
 class Problem(ABC, Generic[Params, State, Data]):

@@ -13,15 +13,22 @@ from scgenot._checks import Seed, as_count, as_generator
 from scgenot._keys import COLUMNS, TABLES, Keys, storable_name
 from scgenot.pp.cells import writable
 
+# Entries of ``.uns`` to which each call adds its own part.
+_GATHERED = ("metrics", "transitions", "transition_tables")
+
 
 @dataclass
 class Slots:
-    """Results for the cells of one AnnData. A table is its values with the names of its columns."""
+    """Results for the cells of one AnnData. A table is its values with the names of its columns.
+
+    `start` are the cells' own coordinates, where they are in the space of their partners' `coordinates`.
+    """
 
     coordinates: np.ndarray | None = None
     columns: dict[str, Any] = field(default_factory=dict)
     tables: dict[str, tuple[np.ndarray, Any]] = field(default_factory=dict)
     record: dict[str, Any] = field(default_factory=dict)
+    start: np.ndarray | None = None
 
 
 def storable(value: Any) -> Any:
@@ -76,17 +83,19 @@ def _write(adata: AnnData, slots: Slots, keys: Keys, replace: bool) -> None:
     if replace:
         for name in (keys[slot] for slot in COLUMNS if slot not in slots.columns and keys[slot] in adata.obs):
             del adata.obs[name]
-        for name in (keys[slot] for slot in TABLES if keys[slot] in adata.obsm):
-            del adata.obsm[name]
+        for name in (keys.start, *(keys[slot] for slot in TABLES)):
+            adata.obsm.pop(name, None)
         for name in (keys.key, *(f"{keys[slot]}_colors" for slot in COLUMNS)):
             adata.uns.pop(name, None)
     if slots.coordinates is not None:
         adata.obsm[keys.coordinates] = slots.coordinates
+    if slots.start is not None:
+        adata.obsm[keys.start] = slots.start
     for slot, values in slots.columns.items():
         adata.obs[keys[slot]] = values
     for slot, (values, names) in slots.tables.items():
         adata.obsm[keys[slot]] = pd.DataFrame(values, adata.obs_names, [storable_name(name) for name in names])
     record = dict(adata.uns.get(keys.key, {}))
     for name, value in storable(slots.record).items():
-        record[name] = {**record.get(name, {}), **value} if name in ("metrics", "transitions") else value
+        record[name] = {**record.get(name, {}), **value} if name in _GATHERED else value
     adata.uns[keys.key] = record

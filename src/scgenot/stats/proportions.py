@@ -14,13 +14,13 @@ def wilson(shares: np.ndarray, n_cells: np.ndarray | float, level: float) -> tup
     return np.clip(centre - margin, 0, shares), np.clip(centre + margin, shares, 1)
 
 
-def interval(estimate: Estimate, n_cells: float, level: float) -> tuple[np.ndarray, np.ndarray]:
+def interval(estimate: Estimate, n_cells: np.ndarray | float, level: float) -> tuple[np.ndarray, np.ndarray]:
     """Wilson's interval, for the number of independent cells that would be as precise (Korn and Graubard 1998)."""
     shares = np.clip(estimate.value, 0, 1)
     variance = (estimate.margin(level) / ndtri((1 + level) / 2)) ** 2
     between_cells = shares * (1 - shares)
     varies = (variance > 0) & (between_cells > 0)
-    effective = np.divide(between_cells, variance, out=np.full(len(shares), float(n_cells)), where=varies)
+    effective = np.divide(between_cells, variance, out=np.full(len(shares), n_cells, float), where=varies)
     return wilson(shares, np.minimum(effective, n_cells), level)
 
 

@@ -12,6 +12,7 @@ from scgenot._docs import documented
 from scgenot._records import among, field_names
 from scgenot.core.costs import Cost
 from scgenot.core.options import Options, SolverOptions, check_names
+from scgenot.metrics.labels import Allowed
 from scgenot.pp.choose import Rep
 from scgenot.pp.genes import Genes
 from scgenot.problems.base import Problem
@@ -103,6 +104,9 @@ def temporal(
     lineage_key: str | None = None,
     graph_key: str | None = None,
     root: Root | None = None,
+    allowed: Allowed | None = None,
+    group_key: str | None = None,
+    replicate_key: str | None = None,
     n_comps: int = 30,
     layer: str | None = None,
     vae_epochs: int | None = None,

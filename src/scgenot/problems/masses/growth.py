@@ -186,5 +186,5 @@ def describe(source: str, prior: str | None, lineage_key: str | None, scale: str
         "the user": f"the user's obs[{prior!r}]",
         "shares": "the shares of lineages and branches",
     }
-    along = "; along a lineage it is unknown" * (source == "shares")
+    along = " alone, so it may be uneven sampling; along a lineage it is unknown" * (source == "shares")
     return f"{scale}, from {' and '.join(words[origin] for origin in source.split(', '))}{along}"

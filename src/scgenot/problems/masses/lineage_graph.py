@@ -72,23 +72,34 @@ class LineageGraph:
             roots = roots or [np.flatnonzero(own == start) for start in starts]
         return cls(codes, penalties, roots)
 
-    def masses(self, source: np.ndarray, target: np.ndarray, prior: np.ndarray) -> np.ndarray:
-        """The factors by which the masses `prior` of the cells `source` must change for them to reach `target`."""
+    def masses(
+        self, source: np.ndarray, target: np.ndarray, source_mass: np.ndarray, target_masses: np.ndarray
+    ) -> np.ndarray:
+        """The factors by which the masses of the cells `source` must change for them to reach `target`.
+
+        `target_masses` has a row for each clustering.
+        """
         factors = []
-        for codes, penalties in zip(self.codes.T, self.penalties, strict=True):
-            a, b = (
-                np.bincount(codes[source], prior, len(penalties)),
-                np.bincount(codes[target], minlength=len(penalties)),
-            )
-            factor = np.ones(len(penalties))
-            factor[a > 0] = _relax(penalties[a > 0][:, b > 0], a[a > 0] / a.sum(), b[b > 0] / b.sum())
-            lineage = csgraph.connected_components(penalties < 1)[1]
-            mean = (np.bincount(lineage, a * factor) / np.maximum(np.bincount(lineage, a), 1e-30) + 1e-30)[lineage]
-            factor *= np.minimum(factor / mean / _SHRINKING, 1) ** _INFLOW
-            factor *= mean * (np.bincount(lineage, a) / np.maximum(np.bincount(lineage, a * factor), 1e-30))[lineage]
-            factors.append(factor[codes[source]])
+        for codes, penalties, target_mass in zip(self.codes.T, self.penalties, target_masses, strict=True):
+            before = np.bincount(codes[source], source_mass, len(penalties))
+            after = np.bincount(codes[target], target_mass, len(penalties))
+            factors.append(lineage_factors(penalties, before, after)[codes[source]])
         # One clustering may join two lineages by chance, or part one, so the extremes are left out.
         return np.asarray(np.maximum(np.sort(factors, axis=0)[1:-1].mean(axis=0), _LEAST_MASS))
+
+
+def lineage_factors(penalties: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The factors of :func:`relax`, with room for newcomers in the shrinking branches of each lineage."""
+    lineage = csgraph.connected_components(penalties < 1)[1]
+
+    def lineage_mean(values: np.ndarray) -> np.ndarray:
+        means = np.bincount(lineage, before * values) / np.maximum(np.bincount(lineage, before), 1e-30)
+        return np.asarray(np.maximum(means, 1e-30)[lineage])
+
+    factors = relax(penalties, before, after)
+    mean = lineage_mean(factors)
+    factors *= np.minimum(factors / mean / _SHRINKING, 1) ** _INFLOW
+    return np.asarray(factors * mean / lineage_mean(factors))
 
 
 def _links(points: np.ndarray, times: np.ndarray) -> sparse.csr_array:
@@ -155,11 +166,16 @@ def _root(distances: np.ndarray, joined: np.ndarray, hop: float, early: np.ndarr
     return int(np.argmax(np.where(ends, score, -np.inf)))
 
 
-def _relax(penalties: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The factors on `a` of the plan that delivers `b` at the least penalty, when mass may change at a price."""
+def relax(penalties: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The factors on `before` of the plan that delivers `after` at the least penalty, if mass changes at a price."""
+    a = before[before > 0] / before.sum()
+    b = after[after > 0] / after.sum()
+    penalties = penalties[before > 0][:, after > 0]
     f, tau = np.zeros(len(a)), _STIFFNESS / (_STIFFNESS + _BLUR)
     for _ in range(200):
         g = -_BLUR * logsumexp((f[:, None] - penalties) / _BLUR + np.log(a)[:, None], axis=0)
         f = -tau * _BLUR * logsumexp((g - penalties) / _BLUR + np.log(b), axis=1)
-    factors = np.exp(-(f - f.min()) / _STIFFNESS)
-    return np.asarray(factors / (a @ factors))
+    relative = np.exp(-(f - f.min()) / _STIFFNESS)
+    factors = np.ones(len(before))
+    factors[before > 0] = relative / (a @ relative)
+    return factors

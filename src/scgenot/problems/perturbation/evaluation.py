@@ -134,7 +134,7 @@ def score(
             own = pd.Categorical.from_codes(controls.labels, labeller.names.tolist())
             rows[method]["label_accuracy"] = metrics.label_accuracy(predicted, own)
             if method == "scgenot":
-                rows[method]["calibration"] = metrics.calibration(metrics.uncertainty(samples, 1.0), predicted, own)
+                rows[method]["calibration"] = metrics.calibration(metrics.cos_var(samples), predicted, own)
                 confusion = metrics.confusion_matrix(predicted, own)
     return rows, confusion, changes["scgenot"]
 

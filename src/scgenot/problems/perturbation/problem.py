@@ -245,7 +245,9 @@ class PerturbationProblem(OneSpaceProblem[PerturbationSetup, PerturbationState, 
         elif state.responders is not None:
             conditions = np.where(empty, UNUSED, state.design.conditions(given, strict=False))
             summary.columns["responder"] = state.responders(cells.x, conditions, cells.groups, cells.labels)
-        slots.write(key_added, (given, summary.slots(empty, record)))
+        result = summary.slots(empty, record)
+        result.start = cells.x
+        slots.write(key_added, (given, result))
         return given if isinstance(adata, str | os.PathLike) else None
 
     @documented()

@@ -1,38 +1,77 @@
-"""Genes whose expression foretells a fate."""
+"""Genes whose expression foretells a fate.
+
+A cell's fate is a smooth function of its expression, whatever the labels are, so a test that takes cells as independent
+finds drivers of a coin's flip. The null here shuffles the labels of the later cells, and carries them back through the
+same transitions.
+"""
 
 from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import stdtr
 
+from scgenot.problems.temporal.transitions import Transitions
 from scgenot.stats.discoveries import qvalues
 
+# Genes share their nulls, so few shuffles give small p-values. An atlas gets fewer, to keep within the entries.
+_MOST_SHUFFLES, _LEAST_SHUFFLES, _MOST_ENTRIES = 200, 20, 2**25
 
-def correlate(
-    chunks: Iterable[sparse.csr_array], fate: np.ndarray, times: np.ndarray, names: np.ndarray
-) -> pd.DataFrame:
-    """Correlate each gene with `fate` within time points, so that a gene that only follows time does not rank.
 
-    Cells whose `fate` is NaN are left out.
+def shuffled_fates(moves: Transitions, span: tuple[int, int], is_fate: np.ndarray, labelled: np.ndarray) -> np.ndarray:
+    """Cells by draws: the probability of the fate, first as it is and then with the labels shuffled within groups.
+
+    `is_fate` and `labelled` are for the cells at the end of `span`. Other cells than the earlier ones of it get NaN.
     """
-    used = np.isfinite(fate)
-    groups = sparse.csr_array(times[:, None] == np.unique(times[used]), dtype=np.float64) * used[:, None]
-    groups, fate = sparse.csr_array(groups), np.nan_to_num(fate)
-    sizes = groups.sum(axis=0)
-    centred = (fate - groups @ (groups.T @ fate / sizes)) * used
-    cross, squares, sums, start = np.zeros(len(names)), np.zeros(len(names)), np.zeros((len(sizes), len(names))), 0
+    course, rng = moves.course, np.random.default_rng(moves.seed)
+    n_shuffles = int(np.clip(_MOST_ENTRIES // len(course.points), _LEAST_SHUFFLES, _MOST_SHUFFLES))
+    labels = np.repeat(is_fate[:, None], 1 + n_shuffles, axis=1)
+    groups = course.groups[moves.cells(span[1])]
+    for group in np.unique(groups):
+        rows = labelled & (groups == group)
+        labels[rows, 1:] = rng.permuted(labels[rows, 1:], axis=0)
+    fates = np.full((len(course.points), 1 + n_shuffles), np.nan, np.float32)
+    for time, sums in enumerate(moves.descendants(np.column_stack([labels, labelled]), *span)[:-1], span[0]):
+        fates[moves.cells(time)] = sums[:, :-1] / np.where(sums[:, -1:] > 0, sums[:, -1:], np.nan)
+    return fates
+
+
+def rank(chunks: Iterable[sparse.csr_array], fates: np.ndarray, samples: np.ndarray, names: np.ndarray) -> pd.DataFrame:
+    """Test each gene's correlation with the first column of `fates` against those with the others."""
+    correlations = _correlate(chunks, fates, samples, len(names))
+    scores = np.arctanh(np.clip(correlations, -0.999, 0.999))
+    varies = scores.any(axis=1)
+    # Each score is measured against the other shuffles of its gene.
+    squares = scores**2
+    others = (squares[:, 1:].sum(axis=1, keepdims=True) - squares * (np.arange(fates.shape[1]) > 0)) / fates.shape[1]
+    standard = np.abs(scores) / np.sqrt(np.maximum(others, 1e-30))
+    null = np.sort(standard[varies, 1:], axis=None)
+    pvalues = (1 + len(null) - np.searchsorted(null, standard[:, 0])) / (1 + len(null))
+    table = pd.DataFrame({"correlation": correlations[:, 0], "pval": pvalues, "qval": qvalues(pvalues)}, names.tolist())
+    return table.sort_values("correlation", ascending=False, kind="stable")
+
+
+def _correlate(chunks: Iterable[sparse.csr_array], fates: np.ndarray, samples: np.ndarray, n_genes: int) -> np.ndarray:
+    """Genes by the columns of `fates`, within `samples`, so that a gene that only follows time does not rank.
+
+    Cells whose fates are NaN are left out.
+    """
+    used = np.isfinite(fates[:, 0])
+    members = sparse.csr_array((samples[:, None] == np.unique(samples[used])) & used[:, None], dtype=np.float64)
+    sizes = members.sum(axis=0)
+    fates = np.nan_to_num(fates)
+    centred = fates - members @ (members.T @ fates / sizes[:, None])
+    cross = np.zeros((n_genes, fates.shape[1]))
+    squares = np.zeros(n_genes)
+    sums = np.zeros((len(sizes), n_genes))
+    start = 0
     for chunk in chunks:
         rows, values = slice(start, start + chunk.shape[0]), chunk.astype(np.float64)
         cross += values.T @ centred[rows]
         squares += values.power(2).T @ used[rows]
-        sums += (groups[rows].T @ values).toarray()
+        sums += (members[rows].T @ values).toarray()
         start = rows.stop
-    variance = squares - (sums**2 / sizes[:, None]).sum(axis=0)
-    spread = np.sqrt(np.where(variance > 1e-9 * squares, variance, 0) * (centred @ centred))
-    correlation = np.clip(cross / np.where(spread > 0, spread, np.inf), -1, 1)
-    freedom = max(1, used.sum() - len(sizes) - 1)
-    p = 2 * stdtr(freedom, -np.abs(correlation) * np.sqrt(freedom / np.maximum(1 - correlation**2, 1e-15)))
-    table = pd.DataFrame({"correlation": correlation, "pval": p, "qval": qvalues(p)}, names.tolist())
-    return table.sort_values("correlation", ascending=False, kind="stable")
+    gene_squares = squares - (sums**2 / sizes[:, None]).sum(axis=0)
+    gene_squares[gene_squares <= 1e-9 * squares] = 0
+    spread = np.sqrt(np.outer(gene_squares, (centred**2).sum(axis=0)))
+    return np.asarray(np.clip(cross / np.where(spread > 0, spread, np.inf), -1, 1))

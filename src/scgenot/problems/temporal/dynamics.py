@@ -1,19 +1,17 @@
 """A fitted time course: stepping cells forward, and the curves between their steps."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 
 from scgenot._keys import Keys
 from scgenot._records import record
 from scgenot.core.model import GENOT
 from scgenot.core.neighbors import closest, nearest
 from scgenot.core.subproblem import with_context
-from scgenot.pp.expression import require_decoder
 from scgenot.problems.one_space import OneSpaceState
 from scgenot.problems.reference import Labeller, Novelty
 from scgenot.problems.temporal.steps import step_context
@@ -32,6 +30,14 @@ class Snapshot:
     novelty: Novelty
 
 
+@record("course_group")
+class Group:
+    """A culture, donor or genotype, with its own part of each time point."""
+
+    name: str
+    snapshots: list[Snapshot]
+
+
 @record("temporal")
 class TemporalState(OneSpaceState):
     """What prediction needs beside the model. `ratios` are the whole population's growth on each step."""
@@ -40,20 +46,32 @@ class TemporalState(OneSpaceState):
     snapshots: list[Snapshot]
     label_names: np.ndarray | None
     ratios: np.ndarray
+    groups: list[Group] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class Dynamics:
-    """The model and the state together. Times are given by their numbers."""
+    """The model and the state together, for the cells of one `group`. Times and groups are given by their numbers."""
 
     model: GENOT
     state: TemporalState
+    group: int = 0
     #: What later calls can use again.
     cache: dict[Hashable, Any] = field(default_factory=dict)
 
+    @classmethod
+    def of_groups(cls, model: GENOT, state: TemporalState) -> list["Dynamics"]:
+        """One for each group. A course without groups has one."""
+        return [cls(model, state, group) for group in range(len(state.groups) or 1)]
+
+    @property
+    def snapshots(self) -> list[Snapshot]:
+        """The group's time points."""
+        return self.state.groups[self.group].snapshots if self.state.groups else self.state.snapshots
+
     def condition(self, x: np.ndarray, step: int) -> np.ndarray:
         """The model's input for cells at time number `step`."""
-        return with_context(x, step_context(step, len(self.state.timeline)))
+        return with_context(x, step_context(step, len(self.state.timeline), self.group, len(self.state.groups)))
 
     def growth(self, x: np.ndarray, step: int) -> np.ndarray:
         """The factor by which each cell multiplies until the next time point."""
@@ -88,37 +106,37 @@ class Dynamics:
         curved = np.tensordot(weights, np.stack(list(knots.values())), axes=1)
         return np.asarray(((curved + (1 - share) * early + share * late) / 2).astype(np.float32))
 
+    def size(self, value: float) -> float:
+        """The number of cells at the time `value`, between those of the time points around it."""
+        return float(np.interp(value, self.state.timeline.values, [one.n_cells for one in self.snapshots]))
+
     def population(
-        self, value: float, n_cells: int | None, rng: np.random.Generator, *, steady: bool = True
+        self, value: float, n_cells: int, rng: np.random.Generator, *, steady: bool = True
     ) -> tuple[np.ndarray, int]:
         """Generated cells at the time `value`, and the number of the step that it lies on.
 
         Growth that is not `steady` is known only from the shares at the step's end, and is made to act late: removing
         cells that are still there costs more than keeping some that have gone.
         """
-        times, snapshots = self.state.timeline.values, self.state.snapshots
+        times, snapshots = self.state.timeline.values, self.snapshots
         step = min(int(np.searchsorted(times, value, side="right")) - 1, len(times) - 2)
         share = (value - times[step]) / (times[step + 1] - times[step])
-        n = n_cells or min(10_000, round(float(np.interp(value, times, [one.n_cells for one in snapshots]))))
         cells = rng.permutation(snapshots[step].cells)
         growth = self.growth(cells, step).astype(np.float64) / self.state.ratios[step]
         # Evenly spaced draws add no needless noise.
         mass = np.cumsum(growth**share if steady else 1 + share**2 * (growth - 1))
-        early = cells[np.searchsorted(mass, (np.arange(n) + rng.random()) / n * mass[-1])]
+        early = cells[np.searchsorted(mass, (np.arange(n_cells) + rng.random()) / n_cells * mass[-1])]
         return self.between(early, self.chain(early, step, step + 1, 1, rng)[0][:, 0], step, value), step
 
-    def annotated(self, points: np.ndarray, value: float, step: int, genes: Sequence[str] | None) -> AnnData:
-        """Generated cells of the time `value` on this step, with their nearest observed labels and their genes."""
-        state = self.state
-        obs = pd.DataFrame({state.timeline.key: value}, [f"generated-{index}" for index in range(len(points))])
-        if around := [one.labeller for one in state.snapshots[step : step + 2] if one.labeller is not None]:
+    def describe(self, points: np.ndarray, value: float, step: int) -> pd.DataFrame:
+        """The time and the nearest observed label of cells that were generated at the time `value` on this step."""
+        obs = pd.DataFrame({self.state.timeline.key: np.full(len(points), value)})
+        around = [one.labeller for one in self.snapshots[step : step + 2] if one.labeller is not None]
+        if around:
             nearest_cell = closest(points, np.vstack([one.points for one in around]))
             codes = np.hstack([one.codes for one in around])[nearest_cell]
             obs[Keys()["label"]] = pd.Categorical.from_codes(codes, around[0].names.tolist())
-        if state.decoder is None and genes is None:
-            return AnnData(obs=obs, obsm={Keys().coordinates: points})
-        decoder = require_decoder(state.decoder)
-        return decoder.annotate(points, decoder.columns(genes), obs)
+        return obs
 
     def paths(
         self, x: np.ndarray, start: int, values: list[float], n_samples: int, rng: np.random.Generator
@@ -136,7 +154,7 @@ class Dynamics:
 
     def _ancestors(self, x: np.ndarray, step: int) -> np.ndarray:
         """The mean of the cells at time number `step` whose descendants land nearest to `x`."""
-        cells, rng = self.state.snapshots[step].cells, np.random.default_rng(0)
+        cells, rng = self.snapshots[step].cells, np.random.default_rng(0)
         mass = self.growth(cells, step).astype(np.float64)
         parents = cells[rng.choice(len(cells), 4096, p=mass / mass.sum())]
         return np.asarray(

@@ -32,7 +32,7 @@ class FateEntropy:
     @classmethod
     def fit(cls, dynamics: Dynamics) -> "FateEntropy":
         """Cluster the last time point, and carry its clusters back through the others."""
-        rng, snapshots = np.random.default_rng(0), dynamics.state.snapshots
+        rng, snapshots = np.random.default_rng(0), dynamics.snapshots
         landmarks = {t: one.cells[spread_subset(one.cells, _LANDMARKS, rng)] for t, one in enumerate(snapshots) if t}
         last, final = len(snapshots) - 1, snapshots[-1].cells
         populations = refine(final, partition(final, int(np.clip(len(final) // 30, 2, _MOST_POPULATIONS)), rng))

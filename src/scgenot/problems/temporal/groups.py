@@ -68,7 +68,7 @@ def move(
 ) -> dict[int, np.ndarray]:
     """The mass at every time of `span`, of some cells at its start if `forward`, and else at its end."""
     origin = span[0] if forward else span[1]
-    mass = starting_mass(adata, data, subset, moves.cells(origin), moves.dynamics.state.timeline.labels[origin])
+    mass = starting_mass(adata, data, subset, moves.cells(origin), moves.course.timeline.labels[origin])
     masses = (moves.push if forward else moves.pull)(mass, *span, grow=grow)
     return {time: mass[:, 0] for time, mass in enumerate(masses, span[0])}
 
@@ -87,7 +87,7 @@ def deliver(
         values = np.full(adata.n_obs, np.nan)
         values[np.concatenate([moves.cells(number) for number in masses])] = np.concatenate(list(masses.values()))
         slots.write_values(adata, key, values)
-    own = adata.obs[moves.dynamics.state.timeline.key]
+    own = adata.obs[moves.course.timeline.key]
     return {own.iloc[moves.cells(number)[0]]: mass for number, mass in masses.items()} if time is None else masses[time]
 
 
@@ -101,7 +101,7 @@ def transition_table(
     by_cell: bool,
 ) -> pd.DataFrame:
     """The joint mass of source groups and target groups. With `by_cell`, the side that sums to 1 is single cells."""
-    labels, (start, end) = moves.dynamics.state.timeline.labels, span
+    labels, (start, end) = moves.course.timeline.labels, span
     sides = [
         None if by_cell and forward == first else memberships(adata, given, moves.cells(time), option, labels[time])
         for given, time, option, first in zip(

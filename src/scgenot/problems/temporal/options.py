@@ -11,6 +11,7 @@ from scgenot._messages import logger
 from scgenot.core.neighbors import neighbor_graph
 from scgenot.core.options import Options
 from scgenot.core.subproblem import Subproblem
+from scgenot.metrics.labels import Allowed
 from scgenot.problems.masses import Composition, Config, estimates
 from scgenot.problems.masses.growth import GrowthGenes
 from scgenot.problems.one_space import OneSpaceSetup
@@ -54,6 +55,13 @@ class TemporalSetup(OneSpaceSetup):
     root
         Where development starts: one or more labels of `label_key`, ``{column: labels}``, or cells, by name, by
         position or as a mask. By default it is inferred, for each lineage.
+    allowed
+        The only transitions between labels of `label_key` from one time point to the next, in any form that
+        :func:`scgenot.metrics.ct_error` takes. A cell may always keep its label.
+    group_key
+        The column of cultures, donors or genotypes. Cells are matched within them, in one model.
+    replicate_key
+        The column of replicates, which are then the unit of intervals and of the test that samples differ.
     """
 
     time_key: str
@@ -64,6 +72,9 @@ class TemporalSetup(OneSpaceSetup):
     lineage_key: str | None = None
     graph_key: str | None = None
     root: Root | None = None
+    allowed: Allowed | None = None
+    group_key: str | None = None
+    replicate_key: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

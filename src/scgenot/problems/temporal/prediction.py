@@ -1,18 +1,26 @@
 """Each cell's descendants, summarised into slots."""
 
+from collections.abc import Iterator, Mapping
+
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
+from scgenot.problems.masses.allowed import Restriction
 from scgenot.problems.reference import column, total_variance
 from scgenot.problems.summaries import Summary
 from scgenot.problems.temporal.dynamics import Dynamics
 from scgenot.problems.temporal.fate_entropy import FateEntropy
+from scgenot.problems.temporal.groups import shares
 from scgenot.problems.times import Time, Timeline
+
+#: Some cells, the number of their time, and that of the time which they go to.
+Trip = tuple[np.ndarray, int, int]
 
 
 def journeys(
     timeline: Timeline, adata: AnnData, source: Time | None, target: Time | None, *, select: bool
-) -> list[tuple[np.ndarray, int, int]]:
+) -> list[Trip]:
     """Which cells go from which time to which: by default each from its own time to the next.
 
     A `source` is taken as the time of all cells; with `select`, only of those that have it, if any do.
@@ -51,36 +59,51 @@ def journeys(
     return [(rows, start, end)]
 
 
-def summarise(
-    dynamics: Dynamics,
-    openness: FateEntropy,
-    x: np.ndarray,
-    trips: list[tuple[np.ndarray, int, int]],
-    n_samples: int,
-    rng: np.random.Generator,
-) -> Summary:
-    """The slots of the cells on `trips`. Over several steps, the mean and the growth are averages over samples."""
-    state = dynamics.state
-    summary = Summary(len(x), x.shape[1], state.label_names)
-    growth, (rate, entropy) = summary.columns["growth"], np.full((2, len(x)), np.nan, np.float32)
+def by_group(trips: list[Trip], groups: np.ndarray, dynamics: list[Dynamics]) -> Iterator[tuple[Dynamics, Trip]]:
+    """The part of each trip that each group makes, with that group's dynamics."""
     for rows, start, end in trips:
+        for group in np.unique(groups[rows]):
+            yield dynamics[group], (rows[groups[rows] == group], start, end)
 
-        def draw(part: np.ndarray, start: int = start, end: int = end) -> np.ndarray:
-            stations = dynamics.chain(x[part], start, end, n_samples, rng)
-            one_step = end == start + 1
-            summary.mean[part] = (
-                dynamics.model.mean(dynamics.condition(x[part], start)) if one_step else stations[-1].mean(axis=1)
-            )
-            later = np.ones(len(part) * n_samples, np.float32)
-            for step, station in enumerate(stations[:-1], start + 1):
-                later *= dynamics.growth(station.reshape(-1, x.shape[1]), step)
-            growth[part] = dynamics.growth(x[part], start) * later.reshape(len(part), -1).mean(axis=1)
-            entropy[part] = openness(stations[-1], end)
-            return stations[-1]
 
-        target = state.snapshots[end]
-        summary.add_samples(rows, draw, n_samples, total_variance(target.cells), target.labeller, origin=x)
-        summary.columns["novelty"][rows] = state.snapshots[start].novelty(x[rows])
-        rate[rows] = np.log(growth[rows]) / (state.timeline.values[end] - state.timeline.values[start])
-    summary.columns |= {"growth_rate": rate, "fate_entropy": entropy}
-    return summary
+def summarise(
+    summary: Summary, dynamics: Dynamics, trip: Trip, x: np.ndarray, n_samples: int, rng: np.random.Generator
+) -> None:
+    """Fill in the slots of the cells on a `trip`. Over several steps, the mean and the growth are averages."""
+    rows, start, end = trip
+    if "entropy" not in dynamics.cache:
+        dynamics.cache["entropy"] = FateEntropy.fit(dynamics)
+    growth = summary.columns["growth"]
+
+    def draw(part: np.ndarray) -> np.ndarray:
+        stations = dynamics.chain(x[part], start, end, n_samples, rng)
+        if end == start + 1:
+            summary.mean[part] = dynamics.model.mean(dynamics.condition(x[part], start))
+        else:
+            summary.mean[part] = stations[-1].mean(axis=1)
+        later = np.ones(len(part) * n_samples, np.float32)
+        for step, station in enumerate(stations[:-1], start + 1):
+            later *= dynamics.growth(station.reshape(-1, x.shape[1]), step)
+        growth[part] = dynamics.growth(x[part], start) * later.reshape(len(part), -1).mean(axis=1)
+        summary.columns["fate_entropy"][part] = dynamics.cache["entropy"](stations[-1], end)
+        return stations[-1]
+
+    target, times = dynamics.snapshots[end], dynamics.state.timeline.values
+    summary.add_samples(rows, draw, n_samples, total_variance(target.cells), target.labeller, origin=x)
+    summary.columns["novelty"][rows] = dynamics.snapshots[start].novelty(x[rows])
+    summary.columns["growth_rate"][rows] = np.log(growth[rows]) / (times[end] - times[start])
+
+
+def forbid(summary: Summary, trips: list[Trip], labels: pd.Categorical, allowed: Mapping[str, list[str]]) -> None:
+    """Take out of the label probabilities what the cells' own `labels` cannot reach: the flow sees no labels."""
+    assert summary.names is not None
+    known = pd.Index(summary.names.tolist())
+    restriction = Restriction.of(labels.set_categories(known.union(labels.categories, sort=False)), allowed)
+    for rows, start, end in trips:
+        reachable = np.linalg.matrix_power(restriction.permitted[:-1, :-1], end - start)[:, : len(known)]
+        rows = rows[labels.codes[rows] >= 0]
+        kept = summary.probabilities[rows] * reachable[restriction.codes[rows]]
+        # A cell none of whose samples is allowed keeps its own label, which always is.
+        lost = ~kept.any(axis=1) & (restriction.codes[rows] < len(known))
+        kept[lost, restriction.codes[rows[lost]]] = 1
+        summary.probabilities[rows] = shares(kept)

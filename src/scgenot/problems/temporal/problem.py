@@ -5,32 +5,45 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from scgenot._checks import Seed, as_count, as_generator, require_memory
 from scgenot._docs import documented
-from scgenot._messages import logger, warn
+from scgenot._keys import Keys
+from scgenot._labels import as_labels
+from scgenot._messages import examples, logger, warn
 from scgenot._records import among
 from scgenot._text import PathLike
 from scgenot.checks.fit import check_fit
 from scgenot.core.model import GENOT, fitted_model
+from scgenot.metrics.labels import Allowed
 from scgenot.pp.cells import writable
 from scgenot.pp.choose import Rep
+from scgenot.pp.expression import require_decoder
 from scgenot.problems import slots
 from scgenot.problems.base import Solution, require_training
 from scgenot.problems.masses import Composition, growth
 from scgenot.problems.masses.growth import GrowthGenes
 from scgenot.problems.one_space import OneSpaceSetup
+from scgenot.problems.summaries import Summary
+from scgenot.problems.temporal import tables
+from scgenot.problems.temporal.claims import Claims
 from scgenot.problems.temporal.descent import Descent
-from scgenot.problems.temporal.fate_entropy import FateEntropy
+from scgenot.problems.temporal.dynamics import Dynamics
+from scgenot.problems.temporal.fates import Fates
+from scgenot.problems.temporal.fitted import kernel_seed
 from scgenot.problems.temporal.options import TemporalSetup, configure
-from scgenot.problems.temporal.prediction import journeys, summarise
+from scgenot.problems.temporal.prediction import by_group, forbid, journeys, summarise
 from scgenot.problems.temporal.roots import Root
+from scgenot.problems.temporal.scores import Scores
 from scgenot.problems.temporal.state import prepare_state
+from scgenot.problems.temporal.steps import Step
+from scgenot.problems.temporal.transitions import Transitions
 from scgenot.problems.times import Time
 
 
-class TemporalProblem(Descent):
+class TemporalProblem(Descent, Claims, Fates, Scores):
     """Find the descendants, ancestors and growth of cells in snapshots of a time course.
 
     Every method that takes ``adata`` works on cells that the fit never saw, and by default on the training cells.
@@ -57,6 +70,9 @@ class TemporalProblem(Descent):
         lineage_key: str | None = None,
         graph_key: str | None = None,
         root: Root | None = None,
+        allowed: Allowed | None = None,
+        group_key: str | None = None,
+        replicate_key: str | None = None,
         n_comps: int = 30,
         layer: str | None = None,
         vae_epochs: int | None = None,
@@ -83,13 +99,21 @@ class TemporalProblem(Descent):
         return self._hold(*prepare_state(require_training(self.adata, "prepare"), setup))
 
     def _solve(self, composition: Composition, given: Mapping[str, Any], rng: Seed) -> tuple[GENOT, Solution]:
-        steps = (data := self._data("solve")).steps
-        config = configure(composition, given, [step.subproblem for step in steps])
-        model = fitted_model([step.weighted(config.estimate) for step in steps], config.options, rng)
-        by_shares = config.options.tau_a < 1 or (config.estimate and any(step.changes_mass for step in steps))
-        origins = dict.fromkeys([step.origin for step in steps if step.origin is not None] + ["shares"] * by_shares)
-        verdict = (data.evidence + check_fit(model)).conclude("This time course")
-        return model, Solution(verdict, config.estimate, growth_source=", ".join(origins) or "unknown")
+        data = self._data("solve")
+        config = configure(composition, given, [step.subproblem for step in data.steps])
+        subproblems = [step.weighted(config.estimate) for step in data.steps]
+        model = fitted_model(subproblems, config.options, rng)
+        origins = [step.origin for step in data.steps if step.origin is not None]
+        if config.options.tau_a < 1 or any(map(Step.has_changed_masses, data.steps, subproblems)):
+            origins.append("shares")
+        self._latest = Dynamics.of_groups(model, self._state)
+        solution = Solution(
+            verdict=(data.evidence + check_fit(model)).conclude("This time course"),
+            estimated=config.estimate,
+            growth_source=", ".join(dict.fromkeys(origins)) or "unknown",
+            transitions=tables.of_steps(Transitions(self._latest, data.course, kernel_seed(0))),
+        )
+        return model, solution
 
     @documented()
     def sample(
@@ -123,15 +147,16 @@ class TemporalProblem(Descent):
         dynamics, cells, generator = self._dynamics(), self._cells(adata), as_generator(rng)
         trips = journeys(self._state.timeline, cells, source, target, select=adata is None)
         x, n_samples = self.transform(cells), as_count(n_samples, "n_samples")
-        if source is not None:
-            return dynamics.chain(x[trips[0][0]], *trips[0][1:], n_samples, generator)[-1]
-        require_memory(
-            12 * n_samples * x.size, f"Drawing {n_samples:,} samples for {len(x):,} cells", "Lower n_samples."
-        )
-        samples = np.full((len(x), n_samples, x.shape[1]), np.nan, np.float32)
-        for rows, start, end in trips:
-            samples[rows] = dynamics.chain(x[rows], start, end, n_samples, generator)[-1]
-        if n_last := len(x) - sum(len(trip[0]) for trip in trips):
+        n_moving = sum(len(rows) for rows, _, _ in trips)
+        n_rows = len(x) if source is None else n_moving
+        size = 12 * n_samples * n_rows * x.shape[1]
+        require_memory(size, f"Drawing {n_samples:,} samples for {n_rows:,} cells", "Lower n_samples.")
+        shown = np.arange(len(x)) if source is None else trips[0][0]
+        samples = np.full((n_rows, n_samples, x.shape[1]), np.nan, np.float32)
+        for own, (rows, start, end) in by_group(trips, self._groups(cells), dynamics):
+            samples[np.searchsorted(shown, rows)] = own.chain(x[rows], start, end, n_samples, generator)[-1]
+        if n_moving < n_rows:
+            n_last = n_rows - n_moving
             warn(f"{n_last:,} cells are at the last time point and have no descendants, so their samples are NaN.")
         return samples
 
@@ -159,7 +184,7 @@ class TemporalProblem(Descent):
         Returns
         -------
         The counted cells if it was given a file, and else nothing.
-        It writes ``.obsm["X_genot"]``, ``.obs["genot_uncertainty"]``, ``["genot_cos_var"]``,
+        It writes ``.obsm["X_genot"]``, ``["X_genot_start"]``, ``.obs["genot_uncertainty"]``, ``["genot_cos_var"]``,
         ``["genot_growth"]``, ``["genot_growth_rate"]``, ``["genot_fate_entropy"]``, ``["genot_novelty"]`` and
         ``.uns["genot"]``; with a `label_key` also ``.obsm["genot_probabilities"]``, ``.obs["genot_label"]`` and
         ``["genot_confidence"]``; for training cells with a prior from genes, ``["genot_proliferation"]`` and
@@ -173,21 +198,33 @@ class TemporalProblem(Descent):
         >>> "final_label" in adata.obs
         True
         """
-        dynamics, cells, generator = (
-            self._dynamics(),
-            writable(self._cells(adata), "adata"),
-            slots.check_prediction(n_samples, key_added, rng),
-        )
+        dynamics, params = self._dynamics(), self._params
+        cells = writable(self._cells(adata), "adata")
+        generator = slots.check_prediction(n_samples, key_added, rng)
         trips = journeys(self._state.timeline, cells, source, target, select=True)
+        groups = self._groups(cells)
         x, empty = self._state.rep.embed(cells)
-        dynamics.cache["entropy"] = entropy = dynamics.cache.get("entropy") or FateEntropy.fit(dynamics)
-        summary = summarise(dynamics, entropy, x, trips, n_samples, generator)
-        if cells is self.adata and (scores := self._data("predict").scores) is not None:
+        summary = Summary(len(x), x.shape[1], self._state.label_names)
+        summary.columns |= {name: np.full(len(x), np.nan, np.float32) for name in ("growth_rate", "fate_entropy")}
+        for own, trip in by_group(trips, groups, dynamics):
+            summarise(summary, own, trip, x, n_samples, generator)
+        if isinstance(params.allowed, Mapping) and params.label_key in cells.obs:
+            forbid(summary, trips, as_labels(cells.obs[params.label_key]), params.allowed)
+        scores = self._data("predict").scores if cells is self.adata else None
+        if scores is not None:
             summary.columns |= {"proliferation": scores[:, 0], "apoptosis": scores[:, 1]}
-        if n_left := int(np.isnan(summary.mean[:, 0]).sum()):
+        n_left = int(np.isnan(summary.mean[:, 0]).sum())
+        if n_left:
             logger.info("%s cells have no later time point to go to, so their slots are NaN.", f"{n_left:,}")
+
         asked = {name: str(time) for name, time in (("source", source), ("target", target)) if time is not None}
-        slots.write(key_added, (cells, summary.slots(empty, self._record(n_samples=n_samples, **asked))))
+        result = summary.slots(empty, self._record(n_samples=n_samples, **asked))
+        result.start = x
+        result.record["transition_tables"] = {
+            name: {"table": pd.DataFrame(columns), "label_key": params.label_key}
+            for name, columns in self._solution.transitions.items()
+        }
+        slots.write(key_added, (cells, result))
         return cells if isinstance(adata, str | os.PathLike) else None
 
     @documented()
@@ -209,7 +246,8 @@ class TemporalProblem(Descent):
         Returns
         -------
         A new AnnData with normalised expression in ``.X``, coordinates in ``.obsm["X_genot"]``, the time in ``.obs``,
-        and with a `label_key` the nearest observed label in ``genot_label``. Nothing is written.
+        and with a `label_key` the nearest observed label in ``genot_label``. Groups are in their proportions, and named
+        in ``.obs``. Nothing is written.
 
         Examples
         --------
@@ -223,12 +261,33 @@ class TemporalProblem(Descent):
             200 * (n_cells or 0) * self._state.snapshots[0].cells.shape[1], f"n_cells={n_cells}", "Lower it."
         )
         steady = self._solution.growth_source != "shares"
-        points, step = dynamics.population(value, n_cells, as_generator(rng), steady=steady)
-        return dynamics.annotated(points, value, step, genes)
+        generator = as_generator(rng)
+        sizes = np.cumsum([0, *(own.size(value) for own in dynamics)])
+        n_cells = n_cells or min(10_000, round(sizes[-1]))
+        points, rows = [], []
+        for own, count in zip(dynamics, np.diff(np.round(sizes / sizes[-1] * n_cells)).astype(int), strict=True):
+            if count > 0:
+                generated, step = own.population(value, count, generator, steady=steady)
+                points.append(generated)
+                rows.append(own.describe(generated, value, step))
+                if self._state.groups:
+                    rows[-1][self._params.group_key] = self._state.groups[own.group].name
+        obs = pd.concat(rows, ignore_index=True).rename(index="generated-{}".format)
+        if self._state.decoder is None and genes is None:
+            return AnnData(obs=obs, obsm={Keys().coordinates: np.vstack(points)})
+        decoder = require_decoder(self._state.decoder)
+        return decoder.annotate(np.vstack(points), decoder.columns(genes), obs)
 
     @documented()
     def paths(
-        self, adata: AnnData, times: Sequence[Time], *, n_samples: int = 1, rng: Seed = 0, source: Time | None = None
+        self,
+        adata: AnnData,
+        times: Sequence[Time],
+        *,
+        n_samples: int = 1,
+        rng: Seed = 0,
+        source: Time | None = None,
+        genes: Sequence[str] | None = None,
     ) -> np.ndarray:
         """Follow single cells through time.
 
@@ -242,10 +301,12 @@ class TemporalProblem(Descent):
         {rng}
         source
             The time of the cells, if not their own.
+        genes
+            Give the normalised expression of these genes, in place of coordinates.
 
         Returns
         -------
-        Cells by samples by times by dimensions. Nothing is written.
+        Cells by samples by times by dimensions, or by genes. Nothing is written.
 
         Examples
         --------
@@ -263,9 +324,14 @@ class TemporalProblem(Descent):
         size = 12 * (len(values) + len(timeline)) * as_count(n_samples, "n_samples") * x.size
         require_memory(size, "These paths", "Give fewer cells or samples.")
         paths = np.empty((len(x), n_samples, len(values), x.shape[1]), np.float32)
-        for rows, start, _ in trips:
-            paths[rows] = dynamics.paths(x[rows], start, values, n_samples, generator)
-        return paths
+        for own, (rows, start, _) in by_group(trips, self._groups(adata), dynamics):
+            paths[rows] = own.paths(x[rows], start, values, n_samples, generator)
+        if genes is None:
+            return paths
+        decoder = require_decoder(self._state.decoder)
+        points = paths.reshape(-1, x.shape[1])
+        expression = decoder.annotate(points, decoder.columns(genes), pd.DataFrame(index=map(str, range(len(points)))))
+        return np.asarray(expression.X).reshape(*paths.shape[:3], -1)
 
     def _describe(self) -> dict[str, str]:
         state, params = self._state, self._params
@@ -275,6 +341,19 @@ class TemporalProblem(Descent):
             "times": ", ".join(sizes if len(sizes) <= 8 else [*sizes[:5], f"{len(sizes) - 6} more", sizes[-1]]),
             "growth": f"{params.growth}, prior: {params.growth_prior or 'none'}",
         }
-        if (source := self._solution.growth_source) is not None:
-            lines["growth"] = growth.describe(source, params.growth_prior, params.lineage_key, params.growth)
-        return lines | ({"root": str(params.root_taken)} if self._solution.estimated else {})
+        solution = self._solution
+        if solution.growth_source is not None:
+            lines["growth"] = growth.describe(
+                solution.growth_source, params.growth_prior, params.lineage_key, params.growth
+            )
+        if solution.estimated:
+            lines["root"] = str(params.root_taken)
+        if state.groups:
+            names = examples([group.name for group in state.groups], 6)
+            lines["groups"] = f"cells are matched within obs[{params.group_key!r}]: {names}"
+        if isinstance(params.allowed, Mapping):
+            n_allowed = sum(map(len, params.allowed.values()))
+            lines["allowed"] = f"{n_allowed} changes of label; the others are forbidden"
+        if solution.transitions:
+            lines |= tables.describe(solution.transitions)
+        return lines

@@ -1,12 +1,13 @@
 """From a time course's AnnData to the state that prediction needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from scgenot._messages import not_found
+from scgenot._messages import examples, not_found, warn
 from scgenot._records import among
 from scgenot.checks.verdict import Evidence
 from scgenot.core.subproblem import Side
@@ -14,10 +15,12 @@ from scgenot.core.subsample import spread_subset
 from scgenot.pp.choose import check_rep
 from scgenot.pp.expression import Decoder
 from scgenot.problems.masses import growth
+from scgenot.problems.masses.allowed import Restriction, resolve
 from scgenot.problems.masses.lineage_graph import LineageGraph
 from scgenot.problems.reference import Labeller, Novelty, check_sizes, column, optional_labels
 from scgenot.problems.temporal import roots, verdict
-from scgenot.problems.temporal.dynamics import Snapshot, TemporalState
+from scgenot.problems.temporal.course import Course
+from scgenot.problems.temporal.dynamics import Group, Snapshot, TemporalState
 from scgenot.problems.temporal.options import TemporalParams, TemporalSetup
 from scgenot.problems.temporal.steps import Step, build_steps, structure
 from scgenot.problems.times import Timeline
@@ -28,8 +31,9 @@ _KEPT_CELLS = 4096
 
 @dataclass(frozen=True)
 class TemporalData:
-    """The steps to solve, the checks of the samples, and the training cells' gene scores if a prior uses them."""
+    """The training cells, the steps to solve, the checks of the samples, and gene scores if a prior uses them."""
 
+    course: Course
     steps: list[Step]
     evidence: Evidence
     scores: np.ndarray | None
@@ -40,39 +44,105 @@ def prepare_state(adata: AnnData, setup: TemporalSetup) -> tuple[TemporalParams,
     timeline = Timeline.fit(column(adata, setup.time_key, "time_key"), setup.time_key)
     check_rep(adata, setup.use_rep, "adata", "use_rep")
     labels = optional_labels(adata, setup.label_key)
+    allowed = None if setup.allowed is None else resolve(setup.allowed, labels)
     if setup.graph_key is not None and setup.graph_key not in adata.obsp:
         raise not_found("The graph_key", setup.graph_key, "adata.obsp", adata.obsp)
     start = None if setup.root is None else roots.find(adata, setup.root, setup.label_key)
     prior = growth.Prior.of_column(adata, setup.growth_key, setup.growth_genes)
     ratios = growth.population_ratios(setup.population_sizes, timeline)
     shape, clones = structure(adata, setup.spatial_key, setup.lineage_key)
+    course = Course.read(adata, timeline, replace(setup, allowed=allowed))
+    if course.group_names:
+        _check_groups(course)
+    if course.restriction is not None:
+        _check_restriction(course, course.restriction)
+
     cells = setup.embed(adata, [setup.time_key])
-    rep, x, empty = cells.rep, cells.x, cells.empty
+    x = cells.x
+    course = replace(course, points=x, times=np.where(cells.empty, -1, course.times))
     prior = prior or growth.Prior.of_genes(cells.matrix, setup.growth_genes, timeline)
-    times = np.where(empty, -1, timeline.positions(adata.obs[setup.time_key]))
-    members = [np.flatnonzero(times == time) for time in range(len(timeline))]
-    check_sizes({f"time {label}": len(rows) for label, rows in zip(timeline.labels, members, strict=True)})
+    check_sizes(_sizes(course))
+    members = [course.cells(time) for time in range(len(timeline))]
     graph = None if setup.graph_key is None else sparse.csr_array(adata.obsp[setup.graph_key])
-    lineages, snapshots = LineageGraph.fit(x, members, start), []
-    for rows in members:
-        labeller = None if labels is None or (labels.codes[rows] < 0).all() else Labeller.fit(x[rows], labels[rows])
-        kept = rows[spread_subset(x[rows], _KEPT_CELLS, np.random.default_rng(0))]
-        snapshots.append(Snapshot(len(rows), x[kept], labeller, Novelty.fit(x[rows])))
+    lineages = LineageGraph.fit(x, members, start)
+    root_taken = roots.describe(lineages.roots, start, labels, adata.obs_names, x)
+    if allowed is not None and start is None:
+        # What the user knows replaces the lineages that were only inferred.
+        lineages = replace(lineages, penalties=np.zeros_like(lineages.penalties))
+        root_taken = "none, as the allowed transitions say where cells go"
+
     params = among(
         TemporalParams,
         vars(setup),
-        use_rep=rep.name,
+        use_rep=cells.rep.name,
+        allowed=allowed,
         times=timeline.labels.tolist(),
         time_values=timeline.values.tolist(),
         time_unit=timeline.unit or "unit",
         growth_prior=None if prior is None else prior.setting,
         growth="relative" if setup.population_sizes is None else "absolute",
-        root_taken=roots.describe(lineages.roots, start, labels, adata.obs_names, x),
+        root_taken=root_taken,
     )
-    names = None if labels is None else labels.categories.to_numpy(dtype=str)
-    data = TemporalData(
-        build_steps(Side(x, None, shape, labels=clones), members, timeline, prior, lineages, graph),
-        verdict.check_snapshots(cells.checks, members, timeline, shape is None and clones is None),
-        None if prior is None else prior.scores,
+    state = TemporalState(
+        rep=cells.rep,
+        decoder=Decoder.fit(cells.matrix, x, cells.rep),
+        timeline=timeline,
+        snapshots=_snapshots(course, None),
+        label_names=None if labels is None else labels.categories.to_numpy(dtype=str),
+        ratios=ratios,
+        groups=[Group(name, _snapshots(course, group)) for group, name in enumerate(course.group_names)],
     )
-    return params, TemporalState(rep, Decoder.fit(cells.matrix, x, rep), timeline, snapshots, names, ratios), data
+    steps = build_steps(course, Side(x, None, shape, labels=clones), prior, lineages, graph)
+    evidence = verdict.check_snapshots(cells.checks, members, timeline, shape is None and clones is None)
+    for step in steps:
+        step.change.judge(evidence)
+    return params, state, TemporalData(course, steps, evidence, None if prior is None else prior.scores)
+
+
+def _snapshots(course: Course, group: int | None) -> list[Snapshot]:
+    snapshots = []
+    for time in range(len(course.timeline)):
+        rows = course.cells(time, group)
+        points = course.points[rows]
+        labeller = None
+        if course.labels is not None and (course.labels.codes[rows] >= 0).any():
+            labeller = Labeller.fit(points, course.labels[rows])
+        kept = points[spread_subset(points, _KEPT_CELLS, np.random.default_rng(0))]
+        snapshots.append(Snapshot(len(rows), kept, labeller, Novelty.fit(points)))
+    return snapshots
+
+
+def _sizes(course: Course) -> dict[str, int]:
+    """The number of cells of each sample, by its name."""
+    return {
+        f"time {label}{course.in_group(group)}": int(((course.times == time) & (course.groups == group)).sum())
+        for group in range(course.n_groups)
+        for time, label in enumerate(course.timeline.labels)
+    }
+
+
+def _check_groups(course: Course) -> None:
+    absent = [name for name, size in _sizes(course).items() if size == 0]
+    if absent:
+        raise ValueError(
+            f"Cells are matched within the groups of group_key, but there are none at {examples(absent)}. "
+            "Drop or merge such groups. If each sample was taken only once, name the column as replicate_key instead."
+        )
+
+
+def _check_restriction(course: Course, restriction: Restriction) -> None:
+    """Say which labels the allowed transitions leave without a partner, and refuse a step that has no other."""
+    for group, step in product(range(course.n_groups), range(len(course.timeline) - 1)):
+        rows, later = course.cells(step, group), course.cells(step + 1, group)
+        dead_end, orphan = restriction.stranded(rows, later)
+        start, end = course.timeline.labels[step : step + 2]
+        where = f"from time {start} to {end}{course.in_group(group)}"
+        if dead_end.all():
+            raise ValueError(f"allowed leaves no transition {where}. List what the labels of time {start} may become.")
+        for cells, lacking in ((rows[dead_end], "descendant"), (later[orphan], "ancestor")):
+            if len(cells):
+                names = examples(restriction.names[np.unique(restriction.codes[cells])])
+                warn(
+                    f"{names} can have no {lacking} {where}, so {len(cells):,} cells get no mass there. allowed holds "
+                    "from one time point to the next: also list the transitions that pass over a type."
+                )

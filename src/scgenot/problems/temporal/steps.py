@@ -1,6 +1,7 @@
-"""A time course as the core's problem: one subproblem for each pair of consecutive time points."""
+"""A time course as the core's problem: one subproblem for each group and each pair of consecutive time points."""
 
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -10,22 +11,28 @@ from scgenot._labels import as_labels
 from scgenot._messages import not_found
 from scgenot.core.subproblem import Graph, Side, Subproblem
 from scgenot.pp.stored import Stored, find_obsm
+from scgenot.problems.masses.allowed import Restriction
+from scgenot.problems.masses.chance import cell_evening
 from scgenot.problems.masses.clones import LEAST_CLONES, Clones
 from scgenot.problems.masses.growth import Prior
 from scgenot.problems.masses.lineage_graph import LineageGraph
-from scgenot.problems.times import Timeline
+from scgenot.problems.temporal.change import Change
+from scgenot.problems.temporal.course import Course
 
 # In units of the default blur, a hundredth of the mean cost: the price of changing lineage, and of a nat of surprise.
 _PENALTY, _SURPRISE = 400, 15
+# What the user forbids costs more than all that the lineage graph can charge.
+_FORBIDDEN = 2 * _PENALTY
 # A move that clones make half as often again as chance would is no move out of a lineage, whatever the graph says.
 _SHOWN = -0.4
 # Factors that scatter less than this are the chance of sampling.
 _LEAST_CHANGE = 0.03
 
 
-def step_context(step: int, n_times: int) -> np.ndarray:
-    """What tells the networks which step a cell is on."""
-    return np.asarray(3 * (np.arange(n_times - 1) == step).astype(np.float32)[: (n_times - 1) * (n_times > 2)])
+def step_context(step: int, n_times: int, group: int = 0, n_groups: int = 1) -> np.ndarray:
+    """What tells the networks which step a cell is on, and which group it is in. Of only one, nothing is said."""
+    parts = [np.arange(count) == index for index, count in ((step, n_times - 1), (group, n_groups)) if count > 1]
+    return np.asarray(3 * np.concatenate([[], *parts]).astype(np.float32))
 
 
 def structure(
@@ -62,64 +69,119 @@ def _filled(site: pd.Series) -> pd.Series:
 
 @dataclass(frozen=True)
 class Step:
-    """One subproblem with its prior, the factors that keep its cells in their lineages, and where each came from.
+    """One subproblem with its prior, between the cells `rows` and `later`, and what may change its masses.
 
-    `penalties` are the lineage graph's, and `surprise` is what clones add to them.
+    `factors` keep the source's cells in their lineages, and `evening` takes chance out of the target's shares.
+    `penalties` are the lineage graph's, and `surprise` is what clones add to them. `origin` is the prior's.
     """
 
     subproblem: Subproblem
+    rows: np.ndarray
+    later: np.ndarray
     factors: np.ndarray
+    evening: np.ndarray
     penalties: np.ndarray
     surprise: np.ndarray | None
     origin: str | None
+    restriction: Restriction | None
+    change: Change
 
     def weighted(self, estimate: bool) -> Subproblem:
         """The subproblem to solve. To `estimate` is to change masses and charge penalties as the lineage graph says."""
-        source, penalties = self.subproblem.source, _PENALTY * self.penalties * estimate
+        source, target = self.subproblem.source, self.subproblem.target
+        penalties = np.zeros_like(self.penalties)
+        if estimate:
+            penalties = _PENALTY * self.penalties
+            source = _scaled(source, self.factors)
+            target = replace(target, weights=self.evening)
         if self.surprise is not None:
             penalties = penalties + _SURPRISE * self.surprise
-        if estimate and self.changes_mass:
-            source = replace(source, weights=source.masses * self.factors)
+        penalties = penalties / np.float32(len(penalties))
+        subproblem = replace(self.subproblem, source=source, target=target, penalties=penalties, evened=True)
+        if self.restriction is not None:
+            return self._restricted(subproblem, self.restriction)
+        return subproblem if penalties.any() else replace(subproblem, penalties=None)
+
+    def has_changed_masses(self, weighted: Subproblem) -> bool:
+        """Whether proportions have given the source of the `weighted` subproblem other masses than the prior's."""
+        return not np.array_equal(weighted.source.masses, self.subproblem.source.masses)
+
+    def _restricted(self, subproblem: Subproblem, restriction: Restriction) -> Subproblem:
+        """Add the labels as one more clustering, and let the masses give way."""
+        source, target, penalties = subproblem.source, subproblem.target, subproblem.penalties
+        assert penalties is not None and source.clusters is not None and target.clusters is not None
+        source_factors, target_factors = restriction.masses(self.rows, self.later, source.masses, target.masses)
+        source = replace(source, clusters=np.column_stack([source.clusters, restriction.codes[self.rows]]))
+        target = replace(target, clusters=np.column_stack([target.clusters, restriction.codes[self.later]]))
+        tables = [*penalties, _FORBIDDEN * ~restriction.permitted]
+        size = max(map(len, tables))
         return replace(
-            self.subproblem,
-            source=source,
-            penalties=penalties / np.float32(len(penalties)) if penalties.any() else None,
+            subproblem,
+            source=_scaled(source, source_factors),
+            target=replace(target, weights=target.masses * target_factors),
+            penalties=np.array([np.pad(table, (0, size - len(table))) for table in tables], np.float32),
         )
 
-    @property
-    def changes_mass(self) -> bool:
-        """Whether the shares of lineages or branches call for any growth."""
-        return bool(np.log(self.factors).std() > _LEAST_CHANGE)
+
+def _scaled(side: Side, factors: np.ndarray) -> Side:
+    """The same side itself if the factors are all but even, and else one with its masses multiplied."""
+    return side if np.log(factors).std() <= _LEAST_CHANGE else replace(side, weights=side.masses * factors)
 
 
 def build_steps(
-    cells: Side,
-    members: list[np.ndarray],
-    timeline: Timeline,
-    prior: Prior | None,
-    lineages: LineageGraph,
-    graph: Graph | None,
+    course: Course, cells: Side, prior: Prior | None, lineages: LineageGraph, graph: Graph | None
 ) -> list[Step]:
-    """The steps between the cells `members` of each time. Clones replace a prior that the user did not ask for."""
-    cells = replace(cells, clusters=lineages.codes)
-    sides, steps = [cells.take(rows) for rows in members], []
-    for step, duration in enumerate(np.diff(timeline.values)):
-        (rows, later), (source, target) = members[step : step + 2], sides[step : step + 2]
+    """The steps of each group, from each time to the next. `cells` is the whole course as one side."""
+    cells, timeline = replace(cells, clusters=lineages.codes), course.timeline
+    steps = []
+    for group, (step, duration) in product(range(course.n_groups), enumerate(np.diff(timeline.values))):
+        rows, later = course.cells(step, group), course.cells(step + 1, group)
+        change = Change.of(course, lineages.codes[:, 0], step, group)
+        source, target = cells.take(rows), cells.take(later)
         clones = None if cells.labels is None else Clones.of(cells.labels[rows], cells.labels[later])
         own, weights, surprise, origin = lineages, None, None, None
         if clones is not None and clones.n_linked >= LEAST_CLONES:
             # Many clones teach a rule for states. Tying each to its own few sisters would only add their noise.
             source, target = replace(source, labels=None), replace(target, labels=None)
-            if np.log(learnt := clones.growth(lineages.codes[rows])).std() > _LEAST_CHANGE:
+            learnt = clones.growth(lineages.codes[rows])
+            if np.log(learnt).std() > _LEAST_CHANGE:
                 weights, origin = learnt, "clones"
             surprise = clones.surprise(lineages.codes[rows], lineages.codes[later], lineages.penalties.shape[1])
             own = replace(lineages, penalties=lineages.penalties * (surprise > _SHOWN))
-        if prior is not None and (prior.asked or weights is None):
+        # A prior that the user did not ask for yields to clones, and to samples that show no change at all.
+        if prior is not None and (prior.asked or (weights is None and change.is_seen)):
             weights, origin = prior.masses(rows, duration), prior.origin
-        source, both = replace(source, weights=weights), np.concatenate([rows, later])
-        name = f"{timeline.labels[step]} to {timeline.labels[step + 1]}"
-        subproblem = Subproblem(
-            source, target, step_context(step, len(timeline)), None if graph is None else graph[both][:, both], name
+        source = replace(source, weights=weights)
+
+        evenings = np.array([cell_evening(course.points, codes, rows, later) for codes in lineages.codes.T])
+        factors = own.masses(rows, later, source.masses, evenings) if change.is_seen else np.ones(len(rows))
+        evening = evenings.mean(axis=0)
+        if course.restriction is not None:
+            evening = _evened_by_label(course.points, course.restriction.codes, rows, later, evening)
+
+        both = np.concatenate([rows, later])
+        context = step_context(step, len(timeline), group, course.n_groups)
+        name = f"{timeline.labels[step]} to {timeline.labels[step + 1]}{course.in_group(group)}"
+        steps.append(
+            Step(
+                subproblem=Subproblem(source, target, context, None if graph is None else graph[both][:, both], name),
+                rows=rows,
+                later=later,
+                factors=factors,
+                evening=evening,
+                penalties=own.penalties,
+                surprise=surprise,
+                origin=origin,
+                restriction=course.restriction,
+                change=change,
+            )
         )
-        steps.append(Step(subproblem, own.masses(rows, later, source.masses), own.penalties, surprise, origin))
     return steps
+
+
+def _evened_by_label(
+    points: np.ndarray, labels: np.ndarray, rows: np.ndarray, later: np.ndarray, evening: np.ndarray
+) -> np.ndarray:
+    """Where labels bind the plan, their own shares must be free of chance, also if clusters do not follow them."""
+    label_means = pd.Series(evening).groupby(labels[later]).transform("mean").to_numpy()
+    return np.asarray(evening / label_means * cell_evening(points, labels, rows, later))

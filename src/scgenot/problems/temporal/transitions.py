@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from scgenot.core.neighbors import closest, nearest, neighbor_graph
-from scgenot.core.subsample import StratifiedBatches, spread_subset
+from scgenot.core.neighbors import closest, nearest
+from scgenot.core.subsample import StratifiedBatches
+from scgenot.problems.masses.allowed import Restriction
 from scgenot.problems.summaries import batches
+from scgenot.problems.temporal.course import Course
 from scgenot.problems.temporal.dynamics import Dynamics
 
 # A fate of 3% still shows in a single cell, and the matrix stays sparse.
@@ -17,35 +19,42 @@ _SAMPLES = 32
 _LANDMARKS = 4096
 # About 200 megabytes.
 _CACHED_ENTRIES = 2**24
+# The weight, in samples, of a link that is only there so that every cell has partners, and how many such a cell gets.
+_FAINT, _FAINT_LINKS = 1e-4, 10
 
 
 @dataclass(frozen=True)
 class Transitions:
-    """Moves mass between the cells at `points`, of which `members` lists those of each time."""
+    """Moves mass between the cells of a `course`. `dynamics` has an entry for each group."""
 
-    dynamics: Dynamics
-    points: np.ndarray
-    members: list[np.ndarray]
+    dynamics: list[Dynamics]
+    course: Course
     seed: int
 
     def step(self, step: int) -> tuple[sparse.csr_array, np.ndarray]:
-        """Each cell's law over the cells of the next time point, and its growth."""
-        x, y = (self.points[self.cells(time)] for time in (step, step + 1))
-        key = (step, self.seed, hashlib.sha256(x).digest(), hashlib.sha256(y).digest())
-        # Drawn steps are kept for the next call on the same cells.
-        drawn: dict[object, tuple[sparse.csr_array, np.ndarray]] = self.dynamics.cache.setdefault("steps", {})
-        if key not in drawn:
-            if sum(kernel.nnz for kernel, _ in drawn.values()) > _CACHED_ENTRIES:
-                drawn.clear()
-            drawn[key] = self._draw(x, y, step), self.dynamics.growth(x, step).astype(np.float64)
-        return drawn[key]
+        """Each cell's law over the cells of the next time point, and its growth.
+
+        The row of a cell that the allowed transitions leave no descendant is empty.
+        """
+        rows, later = self.cells(step), self.cells(step + 1)
+        growth = np.empty(len(rows))
+        entries = []
+        for group in np.unique(self.course.groups[rows]):
+            own_rows, own_later = self.course.cells(step, group), self.course.cells(step + 1, group)
+            counts, own_growth = self._within_group(step, self.dynamics[group], own_rows, own_later)
+            row_places, later_places = np.searchsorted(rows, own_rows), np.searchsorted(later, own_later)
+            growth[row_places] = own_growth
+            entries.append((counts.data, row_places[counts.row], later_places[counts.col]))
+        weights, starts, ends = map(np.concatenate, zip(*entries, strict=True))
+        return stochastic(sparse.csr_array((weights, (starts, ends)), shape=(len(rows), len(later)))), growth
 
     def cells(self, time: int) -> np.ndarray:
         """The rows of the cells at time number `time`, of which there must be some."""
-        if len(self.members[time]) == 0:
-            label = str(self.dynamics.state.timeline.labels[time])
-            raise ValueError(f"There are no cells at time {label!r}. Give cells of every time point on the way.")
-        return self.members[time]
+        return self.course.cells(time)
+
+    def take(self, rows: np.ndarray) -> "Transitions":
+        """The transitions between just these cells."""
+        return replace(self, course=self.course.take(rows))
 
     def push(self, mass: np.ndarray, start: int, end: int, *, grow: bool = True) -> list[np.ndarray]:
         """The mass, a column for each group, at every time from `start` to `end`."""
@@ -61,7 +70,9 @@ class Transitions:
         for step in reversed(range(start, end)):
             kernel, growth = self.step(step)
             growth = growth if grow else np.ones_like(growth)
-            masses.insert(0, growth[:, None] * (kernel @ (masses[0] / (kernel.T @ growth)[:, None])))
+            arriving = kernel.T @ growth
+            per_arrival = masses[0] / np.where(arriving > 0, arriving, np.inf)[:, None]
+            masses.insert(0, growth[:, None] * (kernel @ per_arrival))
         return masses
 
     def descendants(self, values: np.ndarray, start: int, end: int) -> list[np.ndarray]:
@@ -72,54 +83,91 @@ class Transitions:
             sums.insert(0, growth[:, None] * (kernel @ sums[0]))
         return sums
 
-    def thinned(self, most: int) -> tuple[np.ndarray, "Transitions"]:
-        """The rows of at most `most` cells, as many from each time, and the transitions between just those."""
-        if len(self.points) <= most:
-            return np.arange(len(self.points)), self
-        rng, size = np.random.default_rng(self.seed), max(5, most // len(self.members))
-        kept = [rows[spread_subset(self.points[rows], size, rng)] for rows in self.members]
-        rows = np.concatenate(kept)
-        members = np.split(np.arange(len(rows)), np.cumsum([len(part) for part in kept])[:-1])
-        return rows, replace(self, points=self.points[rows], members=members)
-
-    def markov_chain(self, stay: float) -> sparse.csr_matrix:
-        """Transitions between all cells: on to the next time, or with probability `stay` to a neighbour of the same."""
-        blocks: list[list[sparse.csr_array | None]] = [[None] * len(self.members) for _ in self.members]
-        for time in range(len(self.members)):
-            graph = neighbor_graph(self.points[self.cells(time)], 15, np.random.default_rng(self.seed))
-            walk = _stochastic(graph + 1e-6 * sparse.eye_array(graph.shape[0]))
-            blocks[time][time] = walk if time == len(self.members) - 1 else stay * walk
-            if time < len(self.members) - 1:
-                blocks[time][time + 1] = (1 - stay) * self.step(time)[0]
-        order = np.argsort(np.concatenate(self.members))
-        return sparse.csr_matrix(sparse.block_array(blocks, format="csr")[order][:, order])
-
-    def _draw(self, x: np.ndarray, y: np.ndarray, step: int) -> sparse.csr_array:
-        """Each sample goes to its nearest landmark, and from there to any cell that the landmark stands for."""
-        rng = np.random.default_rng([self.seed, step])
-        landmarks = y[StratifiedBatches(y, np.ones(len(y)), _LANDMARKS, rng).batch(0)[0]]
-        used, home = np.unique(closest(y, landmarks), return_inverse=True)
-        landmarks, sizes = landmarks[used], np.bincount(home)
-        parents = np.resize(rng.permutation(len(x)), 2 * _LANDMARKS)
-        probes = self.dynamics.chain(x[parents], step, step + 1, 1, rng)[0][:, 0]
-        near, distances = nearest(landmarks, probes, 10)
-        # In many dimensions a few central cells are nearest to everything. An extra coordinate sets them further off.
-        remoteness = (distances**2).mean(axis=1)
-        remoteness = np.minimum(remoteness, np.quantile(remoteness, 0.95))
-        lifted = np.column_stack([landmarks, np.sqrt((remoteness.max() - remoteness) / 2)])
-        hits = []
-        for rows in batches(np.arange(len(x)), _SAMPLES, "Drawing descendants"):
-            samples = self.dynamics.chain(x[rows], step, step + 1, _SAMPLES, rng)[0].reshape(-1, x.shape[1])
-            hits.append(closest(np.pad(samples, [(0, 0), (0, 1)]), lifted))
-        hit = np.concatenate(hits)
-        columns = np.argsort(home, kind="stable")[(np.cumsum(sizes) - sizes)[hit] + rng.integers(sizes[hit])]
-        # A cell that no sample reached still has ancestors: those whose descendants come closest.
-        missed = np.setdiff1d(np.arange(len(y)), columns)
-        rows = np.concatenate([np.repeat(np.arange(len(x)), _SAMPLES), parents[near[home[missed]]].ravel()])
-        weights = np.concatenate([np.ones(len(hit)), np.full(missed.size * near.shape[1], 1e-4)])
-        columns = np.concatenate([columns, np.repeat(missed, near.shape[1])])
-        return _stochastic(sparse.csr_array((weights, (rows, columns)), shape=(len(x), len(y))))
+    def _within_group(
+        self, step: int, dynamics: Dynamics, rows: np.ndarray, later: np.ndarray
+    ) -> tuple[sparse.coo_array, np.ndarray]:
+        """How many of each cell's samples reach each later cell, and its growth."""
+        x, y = self.course.points[rows], self.course.points[later]
+        key = (step, self.seed, hashlib.sha256(x).digest(), hashlib.sha256(y).digest())
+        # Drawn steps are kept for the next call on the same cells.
+        drawn: dict[object, tuple[sparse.coo_array, np.ndarray]] = dynamics.cache.setdefault("steps", {})
+        if key not in drawn:
+            if sum(counts.nnz for counts, _ in drawn.values()) > _CACHED_ENTRIES:
+                drawn.clear()
+            drawn[key] = _draw(dynamics, x, y, step, self.seed), dynamics.growth(x, step)
+        counts, growth = drawn[key]
+        if self.course.restriction is not None:
+            means = dynamics.model.mean(dynamics.condition(x, step))
+            counts = _restricted(counts, self.course.restriction, rows, later, means, y)
+        return counts, growth
 
 
-def _stochastic(matrix: sparse.csr_array) -> sparse.csr_array:
-    return sparse.csr_array(sparse.diags_array(1 / matrix.sum(axis=1)) @ matrix)
+def stochastic(matrix: sparse.csr_array) -> sparse.csr_array:
+    """The same with rows that sum to 1, but for empty ones."""
+    totals = matrix.sum(axis=1)
+    return sparse.csr_array(sparse.diags_array(1 / np.where(totals > 0, totals, 1)) @ matrix)
+
+
+def _draw(dynamics: Dynamics, x: np.ndarray, y: np.ndarray, step: int, seed: int) -> sparse.coo_array:
+    """Each sample goes to its nearest landmark, and from there to any cell that the landmark stands for."""
+    rng = np.random.default_rng([seed, step])
+    landmarks = y[StratifiedBatches(y, np.ones(len(y)), _LANDMARKS, rng).batch(0)[0]]
+    used, home = np.unique(closest(y, landmarks), return_inverse=True)
+    landmarks, sizes = landmarks[used], np.bincount(home)
+    parents = np.resize(rng.permutation(len(x)), 2 * _LANDMARKS)
+    probes = dynamics.chain(x[parents], step, step + 1, 1, rng)[0][:, 0]
+    near, distances = nearest(landmarks, probes, _FAINT_LINKS)
+    # In many dimensions a few central cells are nearest to everything. An extra coordinate sets them further off.
+    remoteness = (distances**2).mean(axis=1)
+    remoteness = np.minimum(remoteness, np.quantile(remoteness, 0.95))
+    lifted = np.column_stack([landmarks, np.sqrt((remoteness.max() - remoteness) / 2)])
+    hits = []
+    for rows in batches(np.arange(len(x)), _SAMPLES, "Drawing descendants"):
+        samples = dynamics.chain(x[rows], step, step + 1, _SAMPLES, rng)[0].reshape(-1, x.shape[1])
+        hits.append(closest(np.pad(samples, [(0, 0), (0, 1)]), lifted))
+    hit = np.concatenate(hits)
+    columns = np.argsort(home, kind="stable")[(np.cumsum(sizes) - sizes)[hit] + rng.integers(sizes[hit])]
+    # A cell that no sample reached still has ancestors: those whose descendants come closest.
+    missed = np.setdiff1d(np.arange(len(y)), columns)
+    rows = np.concatenate([np.repeat(np.arange(len(x)), _SAMPLES), parents[near[home[missed]]].ravel()])
+    weights = np.concatenate([np.ones(len(hit)), np.full(missed.size * near.shape[1], _FAINT)])
+    columns = np.concatenate([columns, np.repeat(missed, near.shape[1])])
+    return sparse.csr_array((weights, (rows, columns)), shape=(len(x), len(y))).tocoo()
+
+
+def _restricted(
+    counts: sparse.coo_array,
+    restriction: Restriction,
+    rows: np.ndarray,
+    later: np.ndarray,
+    means: np.ndarray,
+    y: np.ndarray,
+) -> sparse.coo_array:
+    """The counts without forbidden transitions, which the flow makes where two labels meet, as it sees no labels.
+
+    A cell that loses all its partners is linked to the nearest allowed ones. `means` are the expected descendants.
+    """
+    kept = restriction.between(rows[counts.row], later[counts.col])
+    starts, ends = counts.row[kept], counts.col[kept]
+    early_labels, late_labels = restriction.codes[rows], restriction.codes[later]
+    new_starts, their_ends = _faint_links(starts, means, early_labels, y, restriction.permitted[:, late_labels])
+    new_ends, their_starts = _faint_links(ends, y, late_labels, means, restriction.permitted.T[:, early_labels])
+    weights = np.concatenate([counts.data[kept], np.full(len(new_starts) + len(new_ends), _FAINT)])
+    places = np.concatenate([starts, new_starts, their_starts]), np.concatenate([ends, their_ends, new_ends])
+    return sparse.coo_array((weights, places), shape=counts.shape)
+
+
+def _faint_links(
+    linked: np.ndarray, points: np.ndarray, labels: np.ndarray, others: np.ndarray, permitted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of the points that are not `linked` and their nearest `others`. `permitted` is labels by others."""
+    alone = np.setdiff1d(np.arange(len(points)), linked)
+    cells, partners = [alone[:0]], [alone[:0]]
+    for label in np.unique(labels[alone]):
+        candidates = np.flatnonzero(permitted[label])
+        if len(candidates):
+            own = alone[labels[alone] == label]
+            found = nearest(points[own], others[candidates], _FAINT_LINKS)[0]
+            cells.append(np.repeat(own, found.shape[1]))
+            partners.append(candidates[found].ravel())
+    return np.concatenate(cells), np.concatenate(partners)
