@@ -1,6 +1,7 @@
 """Time courses. Every method gives each unseen cell a growth and the types of its descendants."""
 
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -112,6 +113,25 @@ def layout(composition: str, seed: int) -> dict[str, dict[str, float]]:
     return scores
 
 
+def sisters(_: str, seed: int) -> dict[str, dict[str, float]]:
+    """All cells with a clone that the fit never saw are scored, in the layout's own coordinates."""
+    training, _new = spring(seed)
+    cells = course("larry_spring2d")
+    new = cells[cells.obs["clone"].notna() & ~cells.obs_names.isin(training.obs_names)]
+    fits = {
+        "scgenot": sg.TemporalProblem(training).prepare("time").solve(rng=seed),
+        "a balanced plan": sg.TemporalProblem(training).prepare("time").solve(composition="same", rng=seed),
+    }
+    scores: dict[str, dict[str, float]] = {method: {} for method in fits}
+    for (method, problem), day in product(fits.items(), (2, 4)):
+        early, late = new[new.obs["time"] == day], new[new.obs["time"] == day + 2]
+        samples = problem.sample(early, n_samples=SAMPLES, rng=seed)
+        scores[method][f"day {day}"] = sg.metrics.sisters_score(
+            samples, early.obs["clone"], problem.transform(late), late.obs["clone"]
+        )
+    return scores
+
+
 def fate_bias(_: str, seed: int) -> dict[str, dict[str, float]]:
     """Day 2 cells of the hidden clones are left out of every fit, and scored."""
     cells = course("larry_pca50").copy()
@@ -165,6 +185,7 @@ def main() -> None:
         "Baso": "basophils",
     }
     table("larry", layout, LAYOUT, scores | stays)
+    table("sisters", sisters, ["as it is"], {"day 2": "day 2 to 4", "day 4": "day 4 to 6"})
     table("fate_bias", fate_bias, ["50 PCs"], {"bias": "r"})
     table(
         "lineages",

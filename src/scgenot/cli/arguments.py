@@ -49,6 +49,9 @@ def build_parser() -> argparse.ArgumentParser:
     temporal.add_argument("data", help="the cells of all time points")
     temporal.add_argument("--time-key", required=True, help="the column of times")
     temporal.add_argument("--allowed", metavar="TABLE", help="allowed transitions (from, to), to score the CT error")
+    temporal.add_argument("--enforce", action="store_true", help="fit with only the transitions of --allowed")
+    _options(temporal, group_key="the column of cultures, donors or genotypes, within which cells are matched")
+    _options(temporal, replicate_key="the column of replicates, which are the unit of the intervals")
     _options(temporal, label_key="the column of labels to predict", use_rep=_REP)
     _options(
         temporal,

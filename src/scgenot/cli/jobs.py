@@ -14,6 +14,7 @@ from scgenot import tl
 from scgenot._atomic import check_output
 from scgenot._keys import COLUMNS, Keys
 from scgenot._labels import as_labels
+from scgenot._messages import logger
 from scgenot.core.devices import process
 from scgenot.core.options import check_names
 from scgenot.io.archive import is_model
@@ -26,6 +27,7 @@ from scgenot.pp.genes import read_genes
 from scgenot.pp.peaks import find_column
 from scgenot.problems.base import Problem
 from scgenot.problems.loading import load
+from scgenot.problems.reference import column
 
 
 def translate(arguments: Namespace) -> None:
@@ -43,20 +45,26 @@ def temporal(arguments: Namespace) -> None:
     _check_outputs(arguments)
     if arguments.allowed and "label_key" not in arguments.options:
         raise ValueError("--allowed lists transitions between labels, so name their column with --label-key.")
-    allowed = None if arguments.allowed is None else _allowed(arguments)
+    if arguments.enforce and not arguments.allowed:
+        raise ValueError("--enforce needs the table of transitions. Give it with --allowed.")
+    table = None if arguments.allowed is None else _allowed(arguments)
     cells = _read(arguments, "data")
-    problem = tl.temporal(
-        cells, rng=arguments.rng, **_spelt(arguments.options | {"time_key": arguments.time_key}, cells)
-    )
+    options = _spelt(arguments.options | {"time_key": arguments.time_key}, cells)
+    pairs = None
+    if table is not None:
+        labels = as_labels(column(cells, options["label_key"], "label_key")).categories.str.casefold()
+        pairs = table[0] | {row for row in table[1] if labels.isin([name.casefold() for name in row]).any()}
+    if arguments.enforce:
+        options["allowed"] = pairs
+    problem = tl.temporal(cells, rng=arguments.rng, **options)
     own = {"key_added": arguments.options.get("key_added", "genot"), "rng": arguments.rng}
     if "label_key" in arguments.options and cells.obs[problem.params["label_key"]].notna().all():
         problem.fate_probabilities(**own)
         for source, target in pairwise(problem.params["times"]):
             problem.cell_transition(source, target, **own)
-    if allowed is not None:
-        labels = as_labels(cells.obs[problem.params["label_key"]]).categories.str.casefold()
-        pairs = allowed[0] | {row for row in allowed[1] if labels.isin([name.casefold() for name in row]).any()}
+    if pairs is not None and not arguments.enforce:
         print(f"CT error: {problem.ct_error(pairs, **own):.3f}")
+        logger.info("The fit did not know the table. Add --enforce to forbid the other transitions.")
     _finish(arguments, problem, cells)
 
 

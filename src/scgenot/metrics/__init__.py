@@ -1,6 +1,7 @@
 """Scores and baselines: free functions on arrays and labels."""
 
 from scgenot.metrics.baselines import barycentric_baseline, discrete_plan, independent_baseline, mean_shift_baseline
+from scgenot.metrics.clones import sisters_score
 from scgenot.metrics.distributions import energy_distance, sinkhorn_divergence, wasserstein
 from scgenot.metrics.gaussian import bures_wasserstein, bw_uvp, cbw_uvp
 from scgenot.metrics.labels import (
@@ -33,6 +34,7 @@ __all__ = [
     "mean_shift_baseline",
     "reliability",
     "sinkhorn_divergence",
+    "sisters_score",
     "tsi",
     "uncertainty",
     "wasserstein",

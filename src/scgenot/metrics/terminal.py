@@ -98,6 +98,9 @@ def _hushed(cellrank: Any) -> Iterator[None]:
     older, notes = hasattr(cellrank.settings, "verbosity"), logging.getLogger("cellrank")
     before = cellrank.settings.verbosity if older else notes.level
     set_level = partial(setattr, cellrank.settings, "verbosity") if older else notes.setLevel
+    # pyGPCCA logs to the root logger, which gives itself a handler for good if it has none.
+    placeholder = logging.NullHandler()
+    logging.root.addHandler(placeholder)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         set_level(0 if older else logging.ERROR)
@@ -105,6 +108,7 @@ def _hushed(cellrank: Any) -> Iterator[None]:
             yield
         finally:
             set_level(before)
+            logging.root.removeHandler(placeholder)
 
 
 def _macrostates(estimator: Any, n: int, labels: pd.Categorical) -> tuple[pd.Categorical, list[str]] | None:

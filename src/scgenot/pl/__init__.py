@@ -2,6 +2,7 @@
 
 from scgenot.pl.embeddings import ancestors, descendants, embedding, growth, uncertainty
 from scgenot.pl.genes import changes_by_label, volcano
+from scgenot.pl.lineages import drivers, fates, gene_trends
 from scgenot.pl.movement import sankey, streamlines, transitions
 from scgenot.pl.page import report
 from scgenot.pl.predicted import partners, samples, translation
@@ -18,8 +19,11 @@ __all__ = [
     "confusion",
     "descendants",
     "dose_response",
+    "drivers",
     "effects",
     "embedding",
+    "fates",
+    "gene_trends",
     "growth",
     "partners",
     "reliability",

@@ -16,6 +16,8 @@ from scgenot._messages import NotFoundError
 # What fits beside a plot of the default size.
 _LONGEST_NAME = 32
 _LEGEND_ROWS, _MOST_IN_LEGEND = 20, 60
+#: What a legend calls grey cells. The space keeps it apart from a label of the same name.
+NO_VALUE = "no value "
 
 
 def axes(ax: Axes | None, width: float = 6.5, height: float = 4.5) -> Axes:
@@ -25,6 +27,18 @@ def axes(ax: Axes | None, width: float = 6.5, height: float = 4.5) -> Axes:
     import matplotlib.pyplot as plt
 
     return plt.subplots(figsize=(width, height), layout="constrained")[1]
+
+
+def panels(ax: Axes, n_rows: int, n_columns: int, n_panels: int) -> list[Axes]:
+    """Axes on a grid in the place of `ax`, which is itself the panel if there is only one."""
+    if n_panels == 1:
+        return [ax]
+    place = ax.get_subplotspec()
+    if place is None:
+        raise ValueError("Several panels need an ax that is a subplot. Give one from plt.subplots, or none.")
+    grid = place.subgridspec(n_rows, n_columns)
+    ax.set_axis_off()
+    return [ax.figure.add_subplot(grid[index]) for index in range(n_panels)]
 
 
 def stored(adata: AnnData, key: str, *path: str, call: str) -> Any:
@@ -76,10 +90,15 @@ def palette(column: str, names: Iterable[str], *owners: AnnData) -> dict[str, An
     return {name: tuple(colours[index % len(colours)]) for index, name in enumerate(order)} | chosen
 
 
+def marker(colour: Any) -> Line2D:
+    """A dot for a legend."""
+    return Line2D([], [], marker="o", linestyle="", color=colour)
+
+
 def legend(ax: Axes, colours: dict[str, Any]) -> None:
     """A legend beside the plot, in as many columns as it needs."""
     shown = dict(list(colours.items())[:_MOST_IN_LEGEND])
-    handles = [Line2D([], [], marker="o", linestyle="", color=colour) for colour in shown.values()]
+    handles = [marker(colour) for colour in shown.values()]
     more = f"{len(shown)} of {len(colours)}" if len(shown) < len(colours) else None
     layout = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "ncols": -(-len(shown) // _LEGEND_ROWS) or 1}
     box = ax.legend(

@@ -11,11 +11,15 @@ from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize, to_rg
 from scgenot._docs import documented
 from scgenot._keys import Keys
 from scgenot._labels import as_labels
-from scgenot._messages import not_found
 from scgenot.pl import canvas
+from scgenot.pl.colours import cell_values
 from scgenot.pl.places import Places, drawn, positions
 
 GREY = "0.86"
+_GROWTH_TITLES = {
+    "PerturbationProblem": "survival",
+    "TranslationProblem": "abundance in the target, against the source",
+}
 
 
 def dots(ax: Axes, points: np.ndarray, n: int, **style: Any) -> Any:
@@ -25,39 +29,53 @@ def dots(ax: Axes, points: np.ndarray, n: int, **style: Any) -> Any:
     )
 
 
-def coloured(ax: Axes, places: Places, adata: AnnData, color: str, *others: AnnData, scale: str = "") -> Axes:
-    """Draw cells by a column, in the colours that they or the `others` have for it."""
-    if color not in adata.obs:
-        raise not_found("The color", color, "adata.obs", adata.obs)
-    points, rows, values = places.points, drawn(adata.n_obs), adata.obs[color]
+def coloured(ax: Axes, places: Places, adata: AnnData, values: pd.Series, *others: AnnData, scale: str = "") -> Axes:
+    """Draw cells by their `values`, whose name is the title, in the colours that they or the `others` have for it."""
+    rows = drawn(adata.n_obs)
     known = values.notna().to_numpy()[rows]
-    dots(ax, points[rows[~known]], len(rows), color=GREY)
+    dots(ax, places.points[rows[~known]], len(rows), color=GREY)
+    rows = rows[known]
     if pd.api.types.is_numeric_dtype(values) and values.dtype != bool:
-        numbers = values.to_numpy(dtype=float, na_value=np.nan)[rows[known]]
-        low, high = np.quantile(numbers, [0.01, 0.99]) if len(numbers) else (0, 1)
-        style: dict[str, Any] = {"norm": Normalize(low, high)}
-        if scale == "ratio":
-            reach = max(high, 1 / low, 1.1)
-            style = {"norm": LogNorm(1 / reach, reach), "cmap": "RdYlBu_r"}
-        order = np.argsort(numbers) if scale == "mass" else np.arange(len(numbers))
-        if scale == "mass":
-            style = {
-                "norm": Normalize(0, high or numbers.max()),
-                "cmap": LinearSegmentedColormap.from_list("mass", [GREY, "orange", "darkred"]),
-            }
-        bar = ax.figure.colorbar(
-            dots(ax, points[rows[known]][order], len(rows), c=numbers[order], **style), ax=ax, shrink=0.7
-        )
-        if scale == "ratio":
-            bar.set_ticks([1 / reach, 1, reach], labels=[f"{value:.2g}" for value in (1 / reach, 1, reach)])
-            bar.minorticks_off()
+        numbers = values.to_numpy(dtype=float, na_value=np.nan)[rows]
+        _numbers(ax, places.points[rows], numbers, len(known), scale)
+        if not known.all() and scale != "mass":
+            ax.legend([canvas.marker(GREY)], [canvas.NO_VALUE], frameon=False, fontsize=9, handletextpad=0.1)
     else:
         labels = as_labels(values)
-        colours = canvas.palette(color, labels.categories, *others, adata)
-        colours, rows = {name: colours[name] for name in labels.categories}, rows[labels.codes[rows] >= 0]
-        dots(ax, points[rows], len(known), c=to_rgba_array(list(colours.values()))[labels.codes[rows]])
-        canvas.legend(ax, colours | ({"target cells ": GREY} if others else {}))
-    return bare(ax, color, places.name)
+        colours = canvas.palette(str(values.name), labels.categories, *others, adata)
+        colours = {name: colours[name] for name in labels.categories}
+        rows = rows[labels.codes[rows] >= 0]
+        dots(ax, places.points[rows], len(known), c=to_rgba_array(list(colours.values()))[labels.codes[rows]])
+        if others:
+            colours["target cells "] = GREY
+        elif not known.all():
+            colours[canvas.NO_VALUE] = GREY
+        canvas.legend(ax, colours)
+    return bare(ax, str(values.name), places.name)
+
+
+def _numbers(ax: Axes, points: np.ndarray, numbers: np.ndarray, n_drawn: int, scale: str) -> None:
+    """Draw points by numbers, with a colour bar. The `scale` is "ratio", "mass", "probability" or none."""
+    low, high = np.quantile(numbers, [0.01, 0.99]) if len(numbers) else (0, 1)
+    if low == high and len(numbers):
+        low, high = numbers.min(), numbers.max()
+    style: dict[str, Any] = {"norm": Normalize(low, high)}
+    if scale == "probability":
+        style = {"norm": Normalize(0, 1)}
+    elif scale == "ratio":
+        # Each side of 1 has its own half of the colours, and the bar shows only the values that there are.
+        low, high = min(low, 1 / 1.1), max(high, 1.1)
+        stops = [(0, "#313695"), (np.log(low) / np.log(low / high), "#ffffbf"), (1, "#a50026")]
+        style = {"norm": LogNorm(low, high), "cmap": LinearSegmentedColormap.from_list("ratio", stops)}
+    elif scale == "mass":
+        order = np.argsort(numbers)
+        points, numbers = points[order], numbers[order]
+        colours = LinearSegmentedColormap.from_list("mass", [GREY, "orange", "darkred"])
+        style = {"norm": Normalize(0, high), "cmap": colours}
+    bar = ax.figure.colorbar(dots(ax, points, n_drawn, c=numbers, **style), ax=ax, shrink=0.7)
+    if scale == "ratio":
+        bar.set_ticks([low, 1, high], labels=[f"{value:.2g}" for value in (low, 1, high)])
+        bar.minorticks_off()
 
 
 def bare(ax: Axes, title: str, name: str) -> Axes:
@@ -68,13 +86,14 @@ def bare(ax: Axes, title: str, name: str) -> Axes:
 
 @documented()
 def embedding(adata: AnnData, color: str, *, basis: Any = None, key: str = "genot", ax: Axes | None = None) -> Axes:
-    """Draw cells, coloured by a column. Of more than 100,000 cells, a random 100,000 are drawn.
+    """Draw cells, coloured by a column, a gene or a fate. Of more than 100,000 cells, a random 100,000 are drawn.
 
     Parameters
     ----------
     {results}
     color
-        Any column of ``.obs``. Cells without a value are grey.
+        A column of ``.obs``, or else a gene, or else a fate that ``fate_probabilities`` stored. Counts are normalised
+        and logged. Cells without a value are grey.
     {basis}
     {key}
     {ax}
@@ -88,7 +107,8 @@ def embedding(adata: AnnData, color: str, *, basis: Any = None, key: str = "geno
     {time_course}
     >>> ax = sg.pl.embedding(adata, "genot_fate_entropy", basis="X_state")
     """
-    return coloured(canvas.axes(ax), positions(adata, basis, key), adata, color)
+    values = cell_values(adata, color, key)
+    return coloured(canvas.axes(ax), positions(adata, basis, key), adata, values)
 
 
 @documented()
@@ -116,7 +136,7 @@ def uncertainty(adata: AnnData, *, basis: Any = None, key: str = "genot", ax: Ax
 
 @documented()
 def growth(adata: AnnData, *, basis: Any = None, key: str = "genot", ax: Axes | None = None) -> Axes:
-    """Draw each cell's growth on an :func:`embedding`: red grows, blue shrinks.
+    """Draw each cell's growth, or in a screen its survival, on an :func:`embedding`: red grows, blue shrinks.
 
     Parameters
     ----------
@@ -134,7 +154,9 @@ def growth(adata: AnnData, *, basis: Any = None, key: str = "genot", ax: Axes | 
     {time_course}
     >>> ax = sg.pl.growth(adata, basis="X_state")
     """
-    return coloured(canvas.axes(ax), positions(adata, basis, key), adata, Keys(key)["growth"], scale="ratio")
+    problem = adata.uns.get(key, {}).get("params", {}).get("problem")
+    values = cell_values(adata, Keys(key)["growth"], key).rename(_GROWTH_TITLES.get(problem, "growth"))
+    return coloured(canvas.axes(ax), positions(adata, basis, key), adata, values, scale="ratio")
 
 
 @documented()
@@ -162,7 +184,8 @@ def descendants(
     >>> mass = problem.push(0, 4, "cell_type", "Intermediate")
     >>> ax = sg.pl.descendants(adata, basis="X_state")
     """
-    coloured(ax := canvas.axes(ax), positions(adata, basis, key), adata, color, scale="mass")
+    values = cell_values(adata, color, key)
+    ax = coloured(canvas.axes(ax), positions(adata, basis, key), adata, values, scale="mass")
     ax.set_title("the chosen cells and their descendants")
     return ax
 

@@ -51,6 +51,7 @@ def methods(record: Mapping[str, Any]) -> str:
         "Changes in the shares of populations were estimated, and cells weighted by them." * estimated,
         f"Cells were matched by {balance} entropic {kind}optimal transport, with the "
         f"{params['cost'].replace('sq_euclidean', 'squared Euclidean')} cost and ε = {params['epsilon']:.2g}.",
+        _knowledge(params),
         f"A conditional flow was trained on the matches for up to {params['n_steps']:,} steps.",
         f"Each cell's results summarise {params['n_samples']} sampled partners." if "n_samples" in params else "",
         f"The evidence for growth was: {found['growth_source']}." if "growth_source" in found else "",
@@ -58,6 +59,16 @@ def methods(record: Mapping[str, Any]) -> str:
         _checks(found),
     ]
     return " ".join(filter(None, sentences))
+
+
+def _knowledge(params: Mapping[str, Any]) -> str:
+    """What the user told the fit."""
+    sentences = []
+    if params.get("group_key") is not None:
+        sentences.append(f"Cells were matched only within the same {params['group_key']}.")
+    if params.get("allowed") is not None:
+        sentences.append("Changes of cell type were restricted to a given list.")
+    return " ".join(sentences)
 
 
 def _tests(params: Mapping[str, Any], lines: Mapping[str, str], genes: pd.DataFrame | None) -> str:

@@ -6,14 +6,16 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
 
 from scgenot._checks import same_rows
 from scgenot._docs import documented
-from scgenot._keys import Keys
+from scgenot._keys import Keys, storable_name
 from scgenot._labels import as_labels, label_text
 from scgenot._messages import not_found
 from scgenot.core.neighbors import nearest
 from scgenot.pl import canvas
+from scgenot.pl.colours import cell_values
 from scgenot.pl.embeddings import coloured
 from scgenot.pl.places import drawn, positions
 
@@ -39,8 +41,8 @@ def streamlines(
     ----------
     {results}
     use_rep
-        The cells' own coordinates in the space of ``X_genot``: ``problem.transform(adata)`` or a key of ``.obsm``. It
-        may be left out if the fit used such a key, or ``"X"``.
+        The cells' own coordinates in the space of ``X_genot``: an array or a key of ``.obsm``. By default those
+        that ``predict`` stored.
     color
         A column of ``.obs``. By default the labels.
     {basis}
@@ -54,10 +56,11 @@ def streamlines(
     Examples
     --------
     {time_course}
-    >>> ax = sg.pl.streamlines(adata, use_rep=problem.transform(adata))
+    >>> ax = sg.pl.streamlines(adata, basis="X_state")
     """
     params = canvas.stored(adata, key, "params", call="predict")
-    use_rep = params.get("use_rep", "") if use_rep is None else use_rep
+    if use_rep is None:
+        use_rep = Keys(key).start if Keys(key).start in adata.obsm else params.get("use_rep", "")
     if isinstance(use_rep, str) and use_rep != "X" and use_rep not in adata.obsm:
         raise ValueError("The cells' own coordinates are not stored. Pass use_rep=problem.transform(adata).")
     own = (adata.X if use_rep == "X" else adata.obsm[use_rep]) if isinstance(use_rep, str) else use_rep
@@ -66,7 +69,7 @@ def streamlines(
     )
     color = color or params.get("label_key") or params.get("time_key") or params["perturbation_key"]
     places, rows = positions(adata, basis, key, own), drawn(adata.n_obs)[:10_000]
-    ax, points = coloured(canvas.axes(ax), places, adata, color), places.points
+    ax, points = coloured(canvas.axes(ax), places, adata, cell_values(adata, color, key)), places.points
     moving = rows[adata.obs[Keys(key)["uncertainty"]].notna().to_numpy()[rows]]
     if len(moving) == 0:
         raise ValueError(
@@ -125,6 +128,16 @@ def _tables(adata: AnnData, key: str) -> list[tuple[pd.DataFrame, Any]]:
     return [(pd.DataFrame(entry["mass"], list(entry["rows"]), list(entry["columns"])), entry) for entry in entries]
 
 
+def _holding(adata: AnnData, key: str, table: pd.DataFrame, entry: Any) -> pd.DataFrame | None:
+    """Which entries of a step's `table` hold under both readings, if its ``transition_table`` is stored."""
+    stored = adata.uns[key].get("transition_tables", {}).get(storable_name(" to ".join(entry["times"])))
+    if stored is None or set(entry["keys"]) != {stored["label_key"]}:
+        return None
+    pairs = stored["table"].astype({"source": str, "target": str})
+    held = pairs.assign(holds=stored["holds"]).pivot(index="source", columns="target", values="holds")
+    return held.reindex(index=table.index, columns=table.columns, fill_value=False)
+
+
 @documented()
 def transitions(
     adata: AnnData,
@@ -136,6 +149,8 @@ def transitions(
     ax: Axes | None = None,
 ) -> Axes:
     """Draw one step's transitions between labels, or a table of ``cell_transition``, as a heat map.
+
+    A frame marks those that hold also if proportions changed by growth or sampling: see ``transition_table``.
 
     Parameters
     ----------
@@ -167,7 +182,13 @@ def transitions(
             ax = canvas.heatmap(
                 shares, ax, "share of the row's descendants" if forward else "share of the column's ancestors"
             )
-            return canvas.write(ax, "", f"at {entry['times'][1]}", f"at {entry['times'][0]}")
+            held = _holding(adata, key, table, entry)
+            title = ""
+            if held is not None:
+                title = "framed: holds also if proportions\nchanged by growth or sampling"
+                for row, column in np.argwhere(held.to_numpy()):
+                    ax.add_patch(Rectangle((column - 0.46, row - 0.46), 0.92, 0.92, fill=False, color="C1", lw=1.5))
+            return canvas.write(ax, title, f"at {entry['times'][1]}", f"at {entry['times'][0]}")
     raise not_found(
         "The table",
         f"{source} to {target}",
@@ -180,7 +201,8 @@ def transitions(
 def sankey(adata: AnnData, *, threshold: float = 0.003, key: str = "genot", ax: Axes | None = None) -> Axes:
     """Draw the flow between groups across time. Bars are each group's share of a time point.
 
-    It shows the labels over all time points; or, if ``cell_transition`` has stored tables, those.
+    It shows the labels over all time points; or, if ``cell_transition`` has stored tables, those. Pale bands
+    are small, or vanish if proportions changed by growth or sampling: see ``transition_table``.
 
     Parameters
     ----------
@@ -217,8 +239,14 @@ def sankey(adata: AnnData, *, threshold: float = 0.003, key: str = "genot", ax: 
         ax.bar(place, size, 0.08, top, color=list(colours.values()), zorder=2)
     x = np.linspace(0, 1, 30)
     ease = x * x * (3 - 2 * x)
-    for place, (table, _) in enumerate(chain):
+    title = ""
+    for place, (table, entry) in enumerate(chain):
         table = table.reindex(index=list(colours), columns=list(colours), fill_value=0)
+        held = _holding(adata, key, table, entry)
+        opacity = np.full(table.shape, 0.45)
+        if held is not None:
+            opacity = np.where(held, 0.6, 0.15)
+            title = "dark: holds also if proportions changed by growth or sampling"
         # A group that grows leaves its bar narrower than it arrives.
         leaving = table.mul(sizes[place] / table.sum(axis=1).replace(0, 1), axis=0)
         starts, ends = (
@@ -228,13 +256,13 @@ def sankey(adata: AnnData, *, threshold: float = 0.003, key: str = "genot", ax: 
         for i, j in np.argwhere(table.to_numpy() >= threshold):
             upper = starts.iat[i, j] * (1 - ease) + ends.iat[i, j] * ease
             width = leaving.iat[i, j] * (1 - ease) + table.iat[i, j] * ease
-            ax.fill_between(
-                place + 0.04 + 0.92 * x, upper, upper + width, color=colours[table.index[i]], alpha=0.45, linewidth=0
-            )
+            style = {"color": colours[table.index[i]], "alpha": opacity[i, j], "linewidth": 0}
+            ax.fill_between(place + 0.04 + 0.92 * x, upper, upper + width, **style)
     ax.set_xticks(
         range(len(sizes)), [chain[0][1]["times"][0], *(entry["times"][1] for _, entry in chain)], parse_math=False
     )
     ax.set(yticks=[], ylim=(1 + _GAPS, -0.02))
     ax.spines[["left", "bottom"]].set_visible(False)
     canvas.legend(ax, colours)
-    return canvas.write(ax, "", "time")
+    canvas.write(ax, title, "time").title.set_fontsize(9)
+    return ax

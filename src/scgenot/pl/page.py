@@ -18,7 +18,7 @@ from scgenot._docs import documented
 from scgenot._keys import Keys
 from scgenot._text import PathLike
 from scgenot._version import __version__
-from scgenot.pl import canvas, embeddings, genes, movement, predicted, responses, scores, shares
+from scgenot.pl import canvas, embeddings, genes, lineages, movement, predicted, responses, scores, shares
 from scgenot.pl.methods import methods
 from scgenot.pp.stored import find_obsm
 
@@ -32,7 +32,10 @@ _SCORES = {
     "ct_error": "CT error (descendants in a cell type that is not allowed; 0 is best)",
     "ct_error_independent": "CT error of random descendants",
     "tsi": "TSI (how soon CellRank finds the known terminal states; 1 is best)",
+    "tsi_independent": "TSI of random descendants",
 }
+# The panels that fit into one figure of the page.
+_TRENDS = 2
 _LIBRARIES = ("jax", "flax", "optax", "ott-jax", "anndata", "numpy")
 _PAGE = """<!doctype html><html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width">
@@ -171,6 +174,15 @@ def _figures(
         yield partial(shares.composition, adata, **own), "Each population's share of both samples, with an interval."
     if "transitions" in record or movement.flows(adata, key):
         yield partial(movement.sankey, adata, **own), "How groups pass into each other over time."
+    if keys["fates"] in adata.obsm:
+        where = None if find_obsm(adata, "X_umap") else basis
+        yield (
+            partial(lineages.fates, adata, basis=where, **own),
+            "The final label that most of a cell's descendants have.",
+        )
+    if "gene_trends" in record:
+        first = record["gene_trends"]["gene"].unique()[:_TRENDS]
+        yield partial(lineages.gene_trends, adata, first, **own), "Genes among the ancestors of each fate, with bands."
     if "tsi_curve" in metrics:
         yield partial(scores.tsi, adata, **own), "Known terminal states among CellRank's macrostates."
     if "effects" in record:

@@ -66,10 +66,10 @@ def among(points: np.ndarray, own: np.ndarray, places: np.ndarray, k: int = _NEI
 
 
 def _coordinates(adata: AnnData, key: str) -> np.ndarray:
-    """The cells' own coordinates. Only a translation stores them: otherwise ``X_genot`` holds the partners'."""
+    """The cells' own coordinates. Only in a translation are they ``X_genot``, which else holds the partners'."""
     params = adata.uns.get(key, {}).get("params", {})
-    stored = [Keys(key).coordinates] * (params.get("problem") == "TranslationProblem")
-    for name in (*stored, params.get("use_rep", ""), "X_pca", *[Keys(key).coordinates] * (adata.X is None)):
+    stored = Keys(key).coordinates if params.get("problem") == "TranslationProblem" else Keys(key).start
+    for name in (stored, params.get("use_rep", ""), "X_pca", *[Keys(key).coordinates] * (adata.X is None)):
         if name in adata.obsm:
             return np.asarray(adata.obsm[name])
     return fit_representation(adata).transform(adata)

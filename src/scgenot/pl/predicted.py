@@ -15,6 +15,7 @@ from scgenot._labels import as_labels
 from scgenot._messages import not_found
 from scgenot.core.neighbors import closest
 from scgenot.pl import canvas
+from scgenot.pl.colours import cell_values
 from scgenot.pl.embeddings import GREY, bare, coloured, dots
 from scgenot.pl.places import Places, among, drawn, positions
 from scgenot.pp.stored import find_obsm
@@ -49,7 +50,7 @@ def translation(
     source, target
         The translated cells and the target's.
     color
-        A column of the source. By default the predicted label, or else the uncertainty.
+        A column or a gene of the source. By default the predicted label, or else the uncertainty.
     {basis}
     {key}
     {ax}
@@ -72,7 +73,7 @@ def translation(
     else:
         ours = among(np.asarray(source.obsm[keys.coordinates]), own, places.points)
     color = color or keys["label" if keys["label"] in source.obs else "uncertainty"]
-    return coloured(ax, places._replace(points=ours), source, color, target)
+    return coloured(ax, places._replace(points=ours), source, cell_values(source, color, key), target)
 
 
 @documented()

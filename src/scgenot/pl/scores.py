@@ -141,9 +141,15 @@ def tsi(adata: AnnData, *, key: str = "genot", ax: Axes | None = None) -> Axes:
     curve, ax = canvas.stored(adata, key, "metrics", "tsi_curve", call="problem.tsi"), canvas.axes(ax, 5, 3.5)
     ax.plot(curve["n_macrostates"], curve["best"], color="0.6", linestyle=":", label="the best possible")
     ax.plot(curve["n_macrostates"], curve["found"], marker="o", label="found")
+    if "independent" in curve:
+        ax.plot(curve["n_macrostates"], curve["independent"], color="0.4", linestyle="--", label="random descendants")
     ax.set(yticks=range(int(max(curve["best"])) + 1), xticks=curve["n_macrostates"][::2])
     ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
-    return canvas.write(ax, f"TSI {adata.uns[key]['metrics']['tsi']:.2f}", "macrostates", "terminal states")
+    metrics = adata.uns[key]["metrics"]
+    title = f"TSI {metrics['tsi']:.2f}"
+    if "tsi_independent" in metrics:
+        title += f", against {metrics['tsi_independent']:.2f}"
+    return canvas.write(ax, title, "macrostates", "terminal states")
 
 
 @documented()

@@ -73,7 +73,7 @@ class Claims(FittedCourse):
         table = tables.transitions(*self._labelled(cells, moves, span, key, group), level)
         if key_added is not None and group is None:
             name = " to ".join(self._state.timeline.labels[list(span)])
-            record = {"transition_tables": {name: {"table": table, "label_key": key}}}
+            record = {"transition_tables": {name: tables.record(table, key)}}
             slots.write(key_added, (cells, Slots(record=record)), replace=False)
         return table
 

@@ -221,7 +221,7 @@ class TemporalProblem(Descent, Claims, Fates, Scores):
         result = summary.slots(empty, self._record(n_samples=n_samples, **asked))
         result.start = x
         result.record["transition_tables"] = {
-            name: {"table": pd.DataFrame(columns), "label_key": params.label_key}
+            name: tables.record(pd.DataFrame(columns), params.label_key)
             for name, columns in self._solution.transitions.items()
         }
         slots.write(key_added, (cells, result))

@@ -41,6 +41,11 @@ def holds(table: pd.DataFrame) -> pd.Series:
     return table[["lower", "share_if_growth"]].min(axis=1) > _LEAST_SHARE
 
 
+def record(table: pd.DataFrame, label_key: str | None) -> dict[str, Any]:
+    """A table of :func:`transitions` as the plots find it in ``.uns``."""
+    return {"table": table, "holds": holds(table).to_numpy(), "label_key": label_key}
+
+
 def growth(
     moves: Transitions, span: tuple[int, int], source: pd.DataFrame, target: pd.DataFrame, level: float
 ) -> pd.DataFrame:
