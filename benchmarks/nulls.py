@@ -4,6 +4,15 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
+TERMINAL_TYPES = ["Alpha", "Beta", "Delta", "Epsilon"]
+#: A cell of the pancreas may skip a stage, but for going straight from the earliest to a terminal type.
+PANCREAS_TRANSITIONS = {
+    "Ngn3 low EP": ["Ngn3 high EP", "Pre-endocrine"],
+    "Ngn3 high EP": ["Pre-endocrine", *TERMINAL_TYPES],
+    "Pre-endocrine": TERMINAL_TYPES,
+}
+_EARLY_SHARES = {"Ngn3 low EP": 0.8, "Ngn3 high EP": 0.8, "Pre-endocrine": 0.5}
+
 
 def is_control(cells: AnnData) -> np.ndarray:
     return (cells.obs["perturbation"] == "control").to_numpy()
@@ -69,3 +78,18 @@ def without_treated_labels(cells: AnnData) -> AnnData:
     hidden = cells.copy()
     hidden.obs["cell_type"] = hidden.obs["cell_type"].where(is_control(cells))
     return hidden
+
+
+def random_thirds(cells: AnnData, seed: int) -> AnnData:
+    """One sample as three days, in the column ``time``."""
+    course = cells.copy()
+    course.obs["time"] = np.random.default_rng(seed).permutation(cells.n_obs) % 3
+    return course
+
+
+def pancreas_stand_in(cells: AnnData, seed: int) -> AnnData:
+    """The endocrine branch of one day's pancreas as two samples: one rich in progenitors, and one in mature cells."""
+    course = cells[cells.obs["cell_type"] != "Ductal"].copy()
+    early_share = course.obs["cell_type"].astype(str).map(_EARLY_SHARES).fillna(0.2)
+    course.obs["time"] = np.where(np.random.default_rng(seed).random(course.n_obs) < early_share, 14.5, 15.5)
+    return course

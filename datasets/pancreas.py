@@ -24,7 +24,10 @@ if arguments.time_key in cells.obs:
     cells = cells[cells.obs[arguments.time_key].astype(str).str.contains(r"1[45]\.5")].copy()
 if arguments.label_key in cells.obs:
     cells = cells[~cells.obs[arguments.label_key].astype(str).str.contains(arguments.without, case=False)].copy()
+states = arguments.terminal_states
 for cost in ("geodesic", "sq_euclidean"):
     problem = sg.tl.temporal(cells, arguments.time_key, label_key=arguments.label_key, cost=cost)
-    error = "not scored" if allowed is None else f"{problem.ct_error(allowed, by_target=True):.3f}"
-    print(f"{cost}: TSI {problem.tsi(arguments.terminal_states):.3f}, CT error {error}")
+    error = "not scored" if allowed is None else f"{problem.ct_error(allowed, terminal_states=states):.3f}"
+    score = problem.tsi(states)
+    by_chance = cells.uns["genot"]["metrics"]["tsi_independent"]
+    print(f"{cost}: TSI {score:.3f} (random descendants {by_chance:.3f}), CT error {error}")

@@ -49,8 +49,9 @@ def sisters_score(samples: ArrayLike, clones: Any, later: ArrayLike, later_clone
             f"samples must be finite, and cells by samples by the {later.shape[1]} dimensions of later. "
             f"Their shape is {samples.shape}."
         )
-    early_names = same_rows(as_labels(clones), samples, "clones", "samples")
-    later_names = same_rows(as_labels(later_clones), later, "later_clones", "later")
+    early_names, later_names = as_labels(clones), as_labels(later_clones)
+    same_rows(early_names, samples, "clones", "samples")
+    same_rows(later_names, later, "later_clones", "later")
     generator = as_generator(rng)
     random_cells = later[generator.permutation(len(later))[:_RANDOM_CELLS]]
     random_spread = cdist(random_cells, random_cells).mean()
@@ -68,7 +69,5 @@ def sisters_score(samples: ArrayLike, clones: Any, later: ArrayLike, later_clone
         scores.append(cdist(points, real).mean() - spread / 2)
         random_scores.append(cdist(random_cells, real).mean() - random_spread / 2)
     if not scores or not np.sum(random_scores) > 0:
-        raise ValueError(
-            "No clone has two early cells and a later one, or all later cells are alike. Check the clones."
-        )
+        raise ValueError("No clone has two early cells and a later one, or all later cells are alike. Check both.")
     return float(1 - np.sum(scores) / np.sum(random_scores))

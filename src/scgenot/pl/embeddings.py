@@ -18,7 +18,7 @@ from scgenot.pl.places import Places, drawn, positions
 GREY = "0.86"
 _GROWTH_TITLES = {
     "PerturbationProblem": "survival",
-    "TranslationProblem": "abundance in the target, against the source",
+    "TranslationProblem": "share of the target against the source",
 }
 
 

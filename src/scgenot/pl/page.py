@@ -178,7 +178,7 @@ def _figures(
         where = None if find_obsm(adata, "X_umap") else basis
         yield (
             partial(lineages.fates, adata, basis=where, **own),
-            "The final label that most of a cell's descendants have.",
+            "Each cell's likeliest label at the last time.",
         )
     if "gene_trends" in record:
         first = record["gene_trends"]["gene"].unique()[:_TRENDS]
