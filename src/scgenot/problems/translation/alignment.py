@@ -108,11 +108,8 @@ class Alignment:
 
     @property
     def matched(self) -> np.ndarray | None:
-        """Which usable source cells are likelier than not to have a like in the target; `None` if all are.
-
-        Among few cells a coarse cluster often only seems to lack its like, so there all keep their mass.
-        """
-        if self.unmatched is None or self.comparison is None or not self.comparison.detailed:
+        """Which usable source cells are likelier than not to have a like in the target; `None` if all are."""
+        if self.unmatched is None:
             return None
         matched = self.unmatched(self.points[0][self.usable[0]]) < 0.5
         return None if matched.all() or matched.sum() < LEAST_CELLS else matched

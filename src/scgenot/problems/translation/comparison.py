@@ -76,11 +76,13 @@ class Comparison:
 
     def unmatched(self, x: np.ndarray) -> Unmatched:
         """Which source cells have no like in the target, as a function of the coordinates `x` that all have."""
+        # Among few cells a coarse cluster often only seems to lack its like.
+        even_misfit = _EVEN_MISFIT if self.detailed else 2 * _EVEN_MISFIT
         clusterings, log_odds = [], []
         for codes, source, target in zip(self.source_codes, self.source_profiles, self.target_profiles, strict=True):
             misfit = Correspondence.fit(source, target).misfit
             clusterings.append(Mixture.of(x[self.source.rows], np.eye(len(misfit), dtype=np.float32)[codes]))
-            log_odds.append(_ODDS_POWER * np.log(misfit / _EVEN_MISFIT))
+            log_odds.append(_ODDS_POWER * np.log(misfit / even_misfit))
         return Unmatched(clusterings, log_odds)
 
     def find(self, target: Profiles, turn: int) -> Mixture:
