@@ -75,7 +75,8 @@ def test_one_replicate_an_arm_is_modelled_but_not_tested(arms, words, rng):
     assert problem.diagnostics["verdict"] == "unchecked" and problem.checks().loc["replicates", "status"] == "not run"
     assert not problem.rank_perturbations()["detected"].any() and problem.composition()["pval"].isna().all()
     treated = problem.transform(cells[cells.obs["drug"] == "d"])
-    np.testing.assert_allclose(problem.sample(n_samples=5).mean(axis=(0, 1)), treated.mean(axis=0), atol=0.2)
+    noise = 3 / np.sqrt(len(treated))
+    np.testing.assert_allclose(problem.sample(n_samples=5).mean(axis=(0, 1)), treated.mean(axis=0), atol=noise)
     with pytest.warns(sg.ScgenotWarning, match="no p-values"):
         assert problem.gene_changes()["pval"].isna().all()
 
