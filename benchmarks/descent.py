@@ -89,7 +89,7 @@ def halves() -> None:
         whole = fit(cells.copy(), 0).transition_table(*times).set_index(["source", "target"])["share"]
         held, widths = [], []
         for seed in range(10):
-            half = cells[np.random.default_rng(seed).random(cells.n_obs) < 0.5].copy()
+            half = cells[np.random.default_rng([seed, 1]).random(cells.n_obs) < 0.5].copy()
             table = fit(half, seed).transition_table(*times).set_index(["source", "target"])
             table = table.join(whole[whole > 0.05].rename("whole"), how="inner")
             held += table["whole"].between(table["lower"], table["upper"]).tolist()

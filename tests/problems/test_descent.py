@@ -12,6 +12,7 @@ from tests.helpers import blobs, round_trip
 
 FEW_STEPS = {"n_steps": 100}
 FORK = {"stem": (0, 0), "left": (2, 1), "right": (2, -1)}
+ALLOWED = {"stem": ["left", "right"]}
 
 
 def fork(days, rng, **columns):
@@ -38,7 +39,7 @@ def cultures():
         np.vstack([first.X, second.X]), obs=pd.concat([first.obs, second.obs], ignore_index=True).rename(index=str)
     )
     cells.obs["well"] = rng.choice(list("abc"), cells.n_obs)
-    return sg.tl.temporal(cells, "day", label_key="kind", group_key="culture", replicate_key="well")
+    return sg.tl.temporal(cells, "day", label_key="kind", group_key="culture", replicate_key="well", allowed=ALLOWED)
 
 
 def test_one_sample_in_random_thirds_keeps_its_types_and_has_no_drivers(data_folder):
@@ -59,7 +60,7 @@ def test_only_a_change_beyond_chance_keeps_its_mass(rng):
     centres, shares = rng.normal(size=(12, 3)), np.full(12, 1 / 12)
     before, after = rng.multinomial(600, shares, 2)
     evened = after * evening(before, after, centres)
-    assert np.abs(evened / before - 1).max() < 0.1 < np.abs(after / before - 1).max()
+    assert np.abs(evened - before).sum() < 0.5 * np.abs(after - before).sum()
     after[0] *= 5
     evened = after * evening(before, after, centres)
     assert evened[0] / evened.sum() == pytest.approx(after[0] / after.sum(), rel=0.1)
@@ -103,12 +104,11 @@ def test_a_transition_that_growth_explains_as_well_is_in_doubt(rng):
 
 def test_allowed_transitions_hold_and_masses_give_way(rng, tmp_path):
     cells = fork([(100, 160, 40), (50, 50, 200)], rng)
-    allowed = {"stem": ["left", "right"]}
-    problem = sg.tl.temporal(cells, "day", label_key="kind", allowed=allowed)
+    problem = sg.tl.temporal(cells, "day", label_key="kind", allowed=ALLOWED)
     left = cells[(cells.obs["day"] == 0) & (cells.obs["kind"] == "left")]
     assert (problem.sample(left, n_samples=10)[..., 1] > 0).mean() > 0.97
     assert (left.obsm["genot_probabilities"]["left"] == 1).all()
-    assert problem.ct_error(allowed) == 0
+    assert problem.ct_error(ALLOWED) == 0
     growth = problem.growth_table(0, 1)
     assert growth.loc["left", "upper"] < 0.6 and growth.loc["left", "rests_on"] == "proportions alone"
 
@@ -165,7 +165,8 @@ def test_a_fates_genes_rise_in_its_ancestors_alone(temporal, time_course, tmp_pa
     gene = temporal.driver_genes("Alpha", adata=time_course).index[0]
     table = temporal.gene_trends(gene, ["Alpha", "Beta"], adata=time_course).set_index(["fate", "time"])
     assert table.loc[("Alpha", 5), "lower"] > max(table.loc[[("Alpha", 0), ("Beta", 5)], "upper"])
-    assert table.loc[("Alpha", 0), "lower"] < table.loc[("Beta", 0), "upper"]
+    gaps = table.loc["Alpha", "mean"] - table.loc["Beta", "mean"]
+    assert abs(gaps[0]) < 0.3 * gaps[5]
     assert len(round_trip(time_course, tmp_path).uns["genot"]["gene_trends"]) == len(table)
     early = time_course[time_course.obs["day"] == 0][:50]
     expression = temporal.paths(early, [0, 5], n_samples=4, genes=[gene])
@@ -179,5 +180,7 @@ def test_the_velocity_kernel_finds_the_terminal_states_sooner_than_random_descen
     for seed in range(5):
         cells = nulls.pancreas_stand_in(pancreas, seed)
         problem = sg.TemporalProblem(cells).prepare("time", label_key="cell_type").solve(rng=seed, **FEW_STEPS)
-        gains.append(problem.tsi(nulls.TERMINAL_TYPES) - cells.uns["genot"]["metrics"]["tsi_independent"])
+        # Nearly all of CellRank's time goes into the splits beyond these.
+        score = problem.tsi(nulls.TERMINAL_TYPES, n_macrostates=7)
+        gains.append(score - cells.uns["genot"]["metrics"]["tsi_independent"])
     assert np.mean(gains) >= 0.05

@@ -1,6 +1,7 @@
 """The analyses of a solved time course that come with intervals: transitions and growth, by label and by group."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from scgenot._labels import as_list, label_text
 from scgenot._messages import examples, logger, not_found, warn
 from scgenot.checks.replicates import likely_replicates
 from scgenot.problems import slots
+from scgenot.problems.reference import read_labels
 from scgenot.problems.slots import Slots
 from scgenot.problems.temporal import groups, tables
 from scgenot.problems.temporal.fitted import FittedCourse
@@ -56,9 +58,9 @@ class Claims(FittedCourse):
         Returns
         -------
         A row for each pair of a ``source`` and a ``target`` label. ``share`` is that of the source's descendants, and
-        lies between ``lower`` and ``upper``. ``share_if_growth`` is the share if proportions changed by growth or
-        sampling alone. Unless a `group` is chosen or `key_added` is `None`, it writes the table to
-        ``.uns["genot"]["transition_tables"]``, for the plots.
+        lies between ``lower`` and ``upper``, which are 0 and 1 for a source of under ten cells. ``share_if_growth`` is
+        the share if proportions changed by growth or sampling alone. Unless a `group` is chosen or `key_added` is
+        `None`, it writes the table to ``.uns["genot"]["transition_tables"]``, for the plots.
 
         Examples
         --------
@@ -187,6 +189,7 @@ class Claims(FittedCourse):
         self, cells: AnnData, moves: Transitions, span: tuple[int, int], key: str, group: str | float | None
     ) -> tuple[Transitions, tuple[int, int], pd.DataFrame, pd.DataFrame]:
         """The transitions of one group or of all, the span, and the cells at its two ends by their labels."""
+        moves = replace(moves, course=replace(moves.course, labels=read_labels(cells, key)))
         rows = np.arange(cells.n_obs)
         if group is not None:
             names = self._group_names()

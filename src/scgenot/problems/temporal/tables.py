@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from scgenot._messages import examples
-from scgenot.problems.temporal.free_plan import shares_if_growth
+from scgenot.problems.temporal.free_plan import LEAST_SHARE, shares_if_growth
 from scgenot.problems.temporal.intervals import Flows
 from scgenot.problems.temporal.transitions import Transitions
 from scgenot.stats import proportions
 
-# A little of any plan leaks between labels that touch, so less than this shows no transition.
-_LEAST_SHARE = 0.1
+# The flow blends a label of fewer cells with its neighbours, and no resampling shows that.
+_LEAST_A_LABEL = 10
 # The cells of all time points, and the least of one, that the summary's transitions are drawn for.
 _SUMMARISED, _LEAST_A_TIME = 6000, 300
 # With more labels than this, their pairs are no summary.
@@ -27,18 +27,19 @@ def transitions(
     """A row for each pair of labels. `source` and `target` are the cells at both ends of `span` by their labels."""
     flows = Flows.of(moves, span, source.to_numpy(), target.to_numpy())
     shares = flows.shares()
-    lower, upper = proportions.interval(shares, np.repeat(flows.sizes, target.shape[1]), level)
+    sizes = np.repeat(flows.sizes, target.shape[1])
+    lower, upper = proportions.interval(shares, sizes, level)
     table = _pairs(source.columns, target.columns)
     table["share"] = shares.value
-    table["lower"] = lower
-    table["upper"] = upper
+    table["lower"] = np.where(sizes < _LEAST_A_LABEL, 0, lower)
+    table["upper"] = np.where(sizes < _LEAST_A_LABEL, 1, upper)
     table["share_if_growth"] = shares_if_growth(moves.course, span, source.to_numpy(), target.to_numpy()).ravel()
     return table
 
 
 def holds(table: pd.DataFrame) -> pd.Series:
     """Which transitions are substantial under both readings, also at the low end of their interval."""
-    return table[["lower", "share_if_growth"]].min(axis=1) > _LEAST_SHARE
+    return table[["lower", "share_if_growth"]].min(axis=1) > LEAST_SHARE
 
 
 def record(table: pd.DataFrame, label_key: str | None) -> dict[str, Any]:
@@ -106,7 +107,7 @@ def describe(steps: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:
     table = table[table["source"] != table["target"]].sort_values("share", ascending=False)
     names = table["source"] + " → " + table["target"]
     firm = names[holds(table)].unique()
-    doubtful = names[(table["lower"] > _LEAST_SHARE) & ~names.isin(firm)].unique()
+    doubtful = names[(table["lower"] > LEAST_SHARE) & ~names.isin(firm)].unique()
     lines = {"transitions": "no change of label holds if proportions changed by growth or sampling"}
     if len(firm):
         lines = {"transitions": f"these hold also if proportions changed by growth or sampling: {examples(firm, 6)}"}
