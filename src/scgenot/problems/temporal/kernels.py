@@ -9,8 +9,8 @@ from scgenot.core.neighbors import edges, neighbor_graph, neighbors
 from scgenot.problems.temporal.course import Course
 from scgenot.problems.temporal.transitions import Transitions, stochastic
 
-# As in scanpy's graph, and in scVelo's, on which CellRank builds its velocity kernel.
-_NEIGHBOURS, _VELOCITY_NEIGHBOURS = 15, 30
+# As in scanpy's graph, on which CellRank builds its kernels.
+_NEIGHBOURS = 15
 
 
 def descent_chain(moves: Transitions, stay: float) -> sparse.csr_array:
@@ -66,7 +66,7 @@ def velocity_chain(course: Course, velocities: np.ndarray, seed: int) -> sparse.
     for group in np.unique(course.groups):
         rows = np.flatnonzero(course.groups == group)
         points, directions = course.points[rows], unit_rows(velocities[rows])
-        near = neighbors(points, _VELOCITY_NEIGHBOURS, np.random.default_rng(seed))[0]
+        near = neighbors(points, _NEIGHBOURS, np.random.default_rng(seed))[0]
         cosines = np.column_stack([(unit_rows(points[one] - points) * directions).sum(axis=1) for one in near.T])
         scale = np.median(np.abs(cosines)) or 1.0
         chain += edges(rows, rows[near], softmax(cosines.astype(np.float64) / scale, axis=1), n_cells)
