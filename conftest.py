@@ -1,6 +1,7 @@
 """Its own cache and cores for every worker; and for docstrings' examples a folder, and one fit for all alike."""
 
 import functools
+import importlib.util
 import os
 
 import matplotlib
@@ -12,6 +13,7 @@ from scgenot.core import checkpoint, model
 
 matplotlib.use("Agg")
 _FITS = {}
+collect_ignore = [] if importlib.util.find_spec("cellrank") else ["src/scgenot/problems/temporal/cellrank_kernel.py"]
 
 if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
     # Every library starts a thread for each core, so workers that share their cores mostly wait for each other.

@@ -119,7 +119,9 @@ class Scores(FittedCourse):
         >>> problem.kernel().transition_matrix.shape
         (600, 600)
         """
-        cellrank = terminal.import_cellrank()
+        terminal.import_cellrank()
+        from scgenot.problems.temporal.cellrank_kernel import GenotKernel
+
         if kind not in ("descent", "velocity"):
             raise ValueError(f"kind must be 'descent' or 'velocity', not {kind!r}.")
         if kind == "velocity" and stay is not None:
@@ -134,10 +136,7 @@ class Scores(FittedCourse):
             chain = kernels.descent_chain(moves, stay)
         else:
             chain = kernels.velocity_chain(moves.course, kernels.displacements(moves), moves.seed)
-        kernel = cellrank.kernels.PrecomputedKernel(sparse.csr_matrix(chain), adata=cells)
-        # CellRank's plots look for a neighbour graph on the kernel.
-        kernel.connectivities = sparse.csr_matrix(kernels.connectivities(moves.course, moves.seed))
-        return kernel
+        return GenotKernel.of(chain, kernels.connectivities(moves.course, moves.seed), cells)
 
     @documented()
     def tsi(
