@@ -150,7 +150,45 @@ def pancreas() -> None:
     write_table("descent_pancreas", ["cost", "TSI", "of random descendants", "CT error", "of random descendants"], rows)
 
 
-JOBS = [thirds, halves, uneven, cultures, pancreas]
+def comparisons() -> None:
+    """Random groups of a real course have the same transitions, and a coin's ancestors are any cells."""
+    differ, held, drivers = [], [], []
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        cells = course(CARDIO).copy()
+        cells.obs["half"] = rng.choice(["first", "second"], cells.n_obs)
+        cells.obs["coin"] = rng.choice(["heads", "tails"], cells.n_obs)
+        problem = fit(cells, seed, group_key="half")
+        table = problem.compare_transitions(*np.unique(cells.obs["time"]))
+        table = table[table["first"] + table["second"] > 0.1]
+        differ += ((table["lower"] > 0) | (table["upper"] < 0)).tolist()
+
+        genes = problem.driver_genes("heads", label_key="coin").sample(100, random_state=seed).index.tolist()
+        bands = problem.gene_trends(genes, label_key="coin", key_added=None).set_index(["fate", "gene", "time"])
+        errors = (bands["upper"] - bands["mean"]).xs("heads"), (bands["upper"] - bands["mean"]).xs("tails")
+        gaps = (bands["mean"].xs("heads") - bands["mean"].xs("tails")).abs()
+        held += (gaps <= np.hypot(*errors)).tolist()
+        fate = cells.obs["cell_type"][cells.obs["time"] == cells.obs["time"].max()].mode()[0]
+        drivers.append(
+            [
+                (problem.driver_genes(name, label_key=key)["qval"] < 0.05).sum()
+                for key, name in (("coin", "heads"), ("cell_type", fate))
+            ]
+        )
+    false, real = (", ".join(map(str, column)) for column in np.transpose(drivers))
+    rows = [
+        [
+            "90% intervals of a difference between random groups that exclude 0",
+            f"{np.mean(differ):.0%} of {len(differ)}",
+        ],
+        ["trends of a coin's two sides that differ by more than their 90% bands allow", f"{1 - np.mean(held):.0%}"],
+        ["drivers of a coin", false],
+        ["drivers of the commonest fate", real],
+    ]
+    write_table("descent_comparisons", ["`cardio`, five seeds", "measured"], rows)
+
+
+JOBS = [thirds, halves, uneven, cultures, pancreas, comparisons]
 
 if __name__ == "__main__":
     quiet()

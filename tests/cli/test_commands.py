@@ -70,6 +70,19 @@ def test_temporal(time_course, tmp_path, monkeypatch):
     assert result.obsm["genot_fates"].notna().all(axis=None)
 
 
+def test_a_time_course_takes_allowed_transitions_and_groups(time_course, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cells = time_course[time_course.obs["day"].isin([2, 5])].copy()
+    cells.obs["dish"] = [1, 2] * 400
+    cells.write_h5ad("cells.h5ad")
+    (tmp_path / "allowed.csv").write_text("from,to\nProgenitor,Alpha\nIntermediate,Beta\n")
+    flags = "--label-key cell_type --allowed allowed.csv --enforce --group-key dish --set n_steps=100 --model model.h5"
+    assert main(f"temporal cells.h5ad --time-key day {flags} -o out.h5ad".split()) == 0
+    table = sg.read("out.h5ad").uns["genot"]["transition_tables"]["2 to 5"]["table"].set_index(["source", "target"])
+    assert table.loc[("Intermediate", "Delta"), "share"] == 0 < table.loc[("Intermediate", "Beta"), "share"]
+    assert "'1', '2'" in sg.load("model.h5").summary()["groups"]
+
+
 def test_perturb(screen, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     screen[screen.obs["drug"].isin(["DMSO", "drug 1"])].copy().write_h5ad("cells.h5ad")

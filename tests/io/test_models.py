@@ -33,6 +33,9 @@ def test_every_released_model_predicts_as_it_did(path, tmp_path):
     assert cells.obs["genot_label"].notna().all()
     cells.write_h5ad(tmp_path / "cells.h5ad")
     problem.report(tmp_path / "fit.html", cells)
+    if "temporal" in path.stem:
+        course = sg.datasets.simulate_time_course(360, times=(0, 2, 5), n_genes=30)
+        assert problem.transition_table(0, 5, adata=course).notna().all(axis=None)
     if "perturbation" in path.stem:
         genes = problem.gene_changes("drug 2", label="T cell")
         assert np.isfinite(genes[["control", "change", "lower", "upper"]]).all(axis=None)
@@ -43,7 +46,7 @@ def test_every_released_model_predicts_as_it_did(path, tmp_path):
 def test_there_are_models_of_every_problem_from_both_sets_of_libraries():
     assert {path.stem for path in MODELS} >= {
         f"v{n}-{kind}-python{v}" for n in (1, 2) for kind in TREATMENT for v in (311, 312)
-    }
+    } | {f"v3-{kind}-python311" for kind in TREATMENT}
 
 
 @pytest.mark.parametrize(

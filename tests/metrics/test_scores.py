@@ -89,6 +89,25 @@ def test_ct_error_by_target_lets_a_rare_type_count():
     assert [metrics.ct_error(probabilities, ["a"], {}, by_target=own) for own in (False, True)] == [0.01, 0.5]
 
 
+def test_the_papers_ct_error_counts_what_arrives_in_terminal_types():
+    probabilities = pd.DataFrame([[0.7, 0.0, 0.3], [0.0, 0.3, 0.7]], columns=["early", "middle", "end"])
+    allowed = {"early": ["middle"], "middle": ["end"]}
+    assert metrics.ct_error(probabilities, ["early", "middle"], allowed, terminal_states=["end"]) == pytest.approx(0.3)
+
+
+def test_the_sisters_score_is_0_for_random_cells_and_highest_for_the_clones_own_law(rng):
+    clones, centres = np.repeat(np.arange(100), 4), 3 * rng.normal(size=(100, 2))
+    later = centres[clones] + rng.normal(size=(400, 2))
+
+    def score(samples):
+        return metrics.sisters_score(samples, clones, later, clones)
+
+    noise = rng.normal(size=(400, 10, 2))
+    assert abs(score(later[rng.integers(400, size=(400, 10))])) < 0.03
+    right, narrow, wide = (score(centres[clones, None] + scale * noise) for scale in (1, 0.1, 3))
+    assert right > max(narrow, wide) + 0.03 > 0.5
+
+
 def test_baselines(rng):
     x, y = rng.normal(size=(170, 2)), 2 * rng.normal(size=(170, 2)) + 5
     assert metrics.mean_shift_baseline([[0], [2]], [[5], [7]], [[1]]).tolist() == [[6]]

@@ -92,6 +92,35 @@ def test_time_course_plots(temporal, tmp_path):
     assert sg.pl.tsi(cells).lines[1].get_ydata().tolist() == [1, 1, 2]
 
 
+def test_plots_of_fates_and_their_genes_work_after_a_default_fit(temporal, tmp_path):
+    cells = temporal.adata.copy()
+    fates = temporal.fate_probabilities(adata=cells)
+    drivers = temporal.driver_genes("Alpha", adata=cells)
+    trends = temporal.gene_trends(drivers.index[0], adata=cells)
+    cells = round_trip(cells, tmp_path)
+    assert set(legend(sg.pl.fates(cells))) == set(fates.columns)
+    for ax in (sg.pl.fates(cells, "Alpha"), sg.pl.embedding(cells, "Alpha")):
+        np.testing.assert_allclose(np.sort(ax.collections[-1].get_array()), np.sort(fates["Alpha"]))
+    assert drivers.index[0] in sg.pl.embedding(cells, drivers.index[0]).get_title()
+    widths = [bar.get_width() for bar in sg.pl.drivers(drivers, n_top=2).patches]
+    assert widths == drivers["correlation"].iloc[[0, -1]].tolist()
+    line = sg.pl.gene_trends(cells, fates="Alpha").figure.axes[-1].lines[0]
+    np.testing.assert_allclose(line.get_ydata(), trends.query("fate == 'Alpha'")["mean"])
+
+    assert sg.pl.streamlines(cells).collections[-1].get_segments()
+    growth = sg.pl.growth(cells)
+    assert "no value" in {text.get_text().strip() for text in growth.get_legend().get_texts()}
+    assert growth.collections[-1].colorbar.ax.get_ylim()[1] <= 1.01 * cells.obs["genot_growth"].max()
+
+
+def test_cellrank_projects_our_kernel_forward(temporal):
+    pytest.importorskip("cellrank")
+    cells = temporal.adata[:500].copy()
+    cells.obsm["X_state"] = cells.obsm["X_state"][:, :2]
+    temporal.kernel(cells).plot_projection(basis="X_state", stream=False, show=False)
+    assert (cells.obsm["T_fwd_state"][cells.obs["day"] < 5, 0] > 0).mean() > 0.7  # Cells mature.
+
+
 def test_perturbation_plots(perturbation, screen, tmp_path):
     perturbation.predict(screen)
     result = perturbation.evaluate(screen[screen.obs["dose"] != 0.3].copy(), perturbations="drug 1")

@@ -137,9 +137,10 @@ def temporal(
 
     Returns
     -------
-    The fitted problem. It writes ``.obsm["X_genot"]``, ``.obs["genot_uncertainty"]``, ``["genot_cos_var"]``,
-    ``["genot_growth"]``, ``["genot_growth_rate"]``, ``["genot_fate_entropy"]``, ``["genot_novelty"]`` and
-    ``.uns["genot"]``; with a `label_key` also ``.obsm["genot_probabilities"]``, ``.obs["genot_label"]`` and
+    The fitted problem. It writes ``.obsm["X_genot"]``, ``["X_genot_start"]``, ``.obs["genot_uncertainty"]``,
+    ``["genot_cos_var"]``, ``["genot_growth"]``, ``["genot_growth_rate"]``, ``["genot_fate_entropy"]``,
+    ``["genot_novelty"]`` and ``.uns["genot"]``;
+    with a `label_key` also ``.obsm["genot_probabilities"]``, ``.obs["genot_label"]`` and
     ``["genot_confidence"]``; with a prior from genes ``["genot_proliferation"]`` and ``["genot_apoptosis"]``; and
     ``["genot_empty"]`` if some cells have no counts. Cells of the last time point get NaN and no label.
 
@@ -199,8 +200,9 @@ def perturb(
 
     Returns
     -------
-    The fitted problem. It writes ``.obsm["X_genot"]``, ``.obs["genot_uncertainty"]``, ``["genot_cos_var"]``,
-    ``["genot_growth"]``, which is relative survival, ``["genot_novelty"]`` and ``.uns["genot"]``; with a `label_key`
+    The fitted problem. It writes ``.obsm["X_genot"]``, ``["X_genot_start"]``, ``.obs["genot_uncertainty"]``,
+    ``["genot_cos_var"]``, ``["genot_growth"]``, which is relative survival, ``["genot_novelty"]`` and
+    ``.uns["genot"]``; with a `label_key`
     also ``.obsm["genot_probabilities"]``, ``.obs["genot_label"]`` and ``["genot_confidence"]``; and
     ``["genot_empty"]`` if some cells have no counts. Treated cells keep their own coordinates, and get
     ``["genot_responder"]``, the probability that they responded, and NaN elsewhere.
