@@ -56,6 +56,18 @@ def test_one_sample_in_random_thirds_keeps_its_types_and_has_no_drivers(data_fol
     assert (problem.driver_genes("heads", label_key="coin")["qval"] < 0.05).sum() <= 5
 
 
+def test_a_real_fate_has_its_known_drivers_and_none_among_shuffled_genes(data_folder, rng):
+    cells = sg.read(data_folder / "temporal/cardio_friedman2018.h5ad")
+    known = ["SOX17", "EPCAM"]
+    cells = cells[:, cells.var_names[::8].union(known)].copy()
+    shuffled = cells[:, :500].to_df().apply(rng.permutation).add_prefix("shuffled ")
+    cells = AnnData(cells.to_df().join(shuffled), obs=cells.obs)
+    problem = sg.TemporalProblem(cells).prepare("time", label_key="cell_type").solve(**FEW_STEPS)
+    table = problem.driver_genes("D5_S2")  # The endoderm.
+    assert (table.loc[known, "qval"] < 0.01).all()
+    assert (table.loc[shuffled.columns, "pval"] < 0.05).mean() < 0.1
+
+
 def test_only_a_change_beyond_chance_keeps_its_mass(rng):
     centres, shares = rng.normal(size=(12, 3)), np.full(12, 1 / 12)
     before, after = rng.multinomial(600, shares, 2)

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.special import stdtr
 
 from scgenot.problems.temporal.transitions import Transitions
 from scgenot.stats.discoveries import qvalues
@@ -37,24 +38,36 @@ def shuffled_fates(moves: Transitions, span: tuple[int, int], is_fate: np.ndarra
 
 
 def rank(chunks: Iterable[sparse.csr_array], fates: np.ndarray, samples: np.ndarray, names: np.ndarray) -> pd.DataFrame:
-    """Test each gene's correlation with the first column of `fates` against those with the others."""
-    correlations = _correlate(chunks, fates, samples, len(names))
-    scores = np.arctanh(np.clip(correlations, -0.999, 0.999))
-    varies = scores.any(axis=1)
-    # Each score is measured against the other shuffles of its gene.
-    squares = scores**2
-    others = (squares[:, 1:].sum(axis=1, keepdims=True) - squares * (np.arange(fates.shape[1]) > 0)) / fates.shape[1]
-    standard = np.abs(scores) / np.sqrt(np.maximum(others, 1e-30))
-    null = np.sort(standard[varies, 1:], axis=None)
-    pvalues = (1 + len(null) - np.searchsorted(null, standard[:, 0])) / (1 + len(null))
-    table = pd.DataFrame({"correlation": correlations[:, 0], "pval": pvalues, "qval": qvalues(pvalues)}, names.tolist())
+    """Each gene's correlation with the first column of `fates`, and a p-value that holds if either of them is noise."""
+    correlations, fate_spreads = _correlate(chunks, fates, samples, len(names))
+    used = np.isfinite(fates[:, 0])
+    freedom = max(1, int(used.sum()) - len(np.unique(samples[used])) - 1)
+    real = correlations[:, 0]
+    t_statistics = np.abs(real) * np.sqrt(freedom / np.maximum(1 - real**2, 1e-12))
+    # A shuffled fate hardly varies between cells. A correlation would hide that, so covariances are compared.
+    pvalues = np.maximum(_against_shuffles(correlations * fate_spreads), 2 * stdtr(freedom, -t_statistics))
+    table = pd.DataFrame({"correlation": real, "pval": pvalues, "qval": qvalues(pvalues)}, names.tolist())
     return table.sort_values("correlation", ascending=False, kind="stable")
 
 
-def _correlate(chunks: Iterable[sparse.csr_array], fates: np.ndarray, samples: np.ndarray, n_genes: int) -> np.ndarray:
-    """Genes by the columns of `fates`, within `samples`, so that a gene that only follows time does not rank.
+def _against_shuffles(scores: np.ndarray) -> np.ndarray:
+    """P-values of the first column of `scores`, genes by draws, against the others."""
+    n_draws = scores.shape[1]
+    varies = scores.any(axis=1)
+    # Each score is measured against the other shuffles of its gene.
+    squares = scores**2
+    others = (squares[:, 1:].sum(axis=1, keepdims=True) - squares * (np.arange(n_draws) > 0)) / n_draws
+    standard = np.abs(scores) / np.sqrt(np.maximum(others, 1e-30))
+    null = np.sort(standard[varies, 1:], axis=None)
+    return np.asarray((1 + len(null) - np.searchsorted(null, standard[:, 0])) / (1 + len(null)))
 
-    Cells whose fates are NaN are left out.
+
+def _correlate(
+    chunks: Iterable[sparse.csr_array], fates: np.ndarray, samples: np.ndarray, n_genes: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The correlations of genes with the columns of `fates`, and those columns' spreads.
+
+    Both are within `samples`, so that a gene that only follows time does not rank. Cells with NaN are left out.
     """
     used = np.isfinite(fates[:, 0])
     members = sparse.csr_array((samples[:, None] == np.unique(samples[used])) & used[:, None], dtype=np.float64)
@@ -73,5 +86,6 @@ def _correlate(chunks: Iterable[sparse.csr_array], fates: np.ndarray, samples: n
         start = rows.stop
     gene_squares = squares - (sums**2 / sizes[:, None]).sum(axis=0)
     gene_squares[gene_squares <= 1e-9 * squares] = 0
-    spread = np.sqrt(np.outer(gene_squares, (centred**2).sum(axis=0)))
-    return np.asarray(np.clip(cross / np.where(spread > 0, spread, np.inf), -1, 1))
+    fate_spreads = np.sqrt((centred**2).sum(axis=0))
+    spreads = np.outer(np.sqrt(gene_squares), fate_spreads)
+    return np.clip(cross / np.where(spreads > 0, spreads, np.inf), -1, 1), fate_spreads
