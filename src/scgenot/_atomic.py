@@ -3,7 +3,8 @@
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
@@ -25,8 +26,41 @@ def check_output(path: PathLike, *, overwrite: bool) -> Path:
     return target
 
 
+def write_whole(path: PathLike, write: Callable[[IO[bytes]], object]) -> None:
+    """Call `write` on a new file. Whatever interrupts it, `path` is left as it was, or is the whole new file.
+
+    Python raises Ctrl-C in the main thread, at any moment, and HDF5 swallows it there and writes on with a gap. So the
+    writing has a thread of its own, and an interrupt only keeps the file from being put in place.
+    """
+    errors: list[BaseException] = []
+    cancelled, finished, writing = threading.Event(), threading.Event(), threading.Lock()
+
+    def work() -> None:
+        try:
+            with writing, _atomic(path) as stream:
+                if not cancelled.is_set():
+                    write(stream)
+                if cancelled.is_set():
+                    raise KeyboardInterrupt
+        except BaseException as error:
+            errors.append(error)
+        finished.set()
+
+    try:
+        threading.Thread(target=work, name="scgenot-write").start()
+        # Windows does not interrupt a wait that has no end.
+        while not finished.wait(0.1):
+            pass
+    except BaseException:
+        cancelled.set()
+        with writing:
+            raise
+    if errors:
+        raise errors[0]
+
+
 @contextmanager
-def atomic(path: PathLike) -> Iterator[IO[bytes]]:
+def _atomic(path: PathLike) -> Iterator[IO[bytes]]:
     """Open a file that takes the place of `path` only once it is whole.
 
     On Linux it has no name until then, so that not even a killed process leaves a part of it behind.

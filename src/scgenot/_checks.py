@@ -2,6 +2,8 @@
 
 import numbers
 import os
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -88,15 +90,33 @@ def as_generator(rng: Seed) -> np.random.Generator:
 
 
 def memory_size() -> int:
-    """Bytes of memory of this machine, or of its container if that has less."""
+    """Bytes of memory of this machine, or of the container or the cluster's job if that has less."""
     try:
         size = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError, OSError):
         size = 64 * 2**30  # Windows has no sysconf; absurd requests are still caught.
-    try:
-        return min(size, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return size
+    return min([size, *cgroup_limits()])
+
+
+@cache
+def cgroup_limits(root: Path = Path("/")) -> list[int]:
+    """The limits of Linux on the memory of this process's control group and of those above it."""
+    groups = [("", "/")]
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            groups.append((controllers, path))
+    limits = []
+    for controllers, path in groups:
+        # Version 2 has one tree without a name, and version 1 a tree for each controller.
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        tree, file = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        group = Path(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            with suppress(OSError, ValueError):
+                limits.append(int((root / "sys/fs/cgroup" / tree / folder / file).read_text()))
+    return limits
 
 
 class TooLargeError(MemoryError, ValueError):

@@ -7,8 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+#: R's missing integers of 32 and 64 bits, as converters hand them on.
+MISSING_INTEGERS = (-(2**31), -(2**63))
 #: How R, pandas and spreadsheets export a missing value.
-MISSING_TEXTS = frozenset({"NA", "na", "N/A", "n/a", "#N/A", "<NA>", "nan", "NaN", "None", "NULL", "null"})
+MISSING_TEXTS = frozenset(
+    {"NA", "na", "N/A", "n/a", "#N/A", "<NA>", "nan", "NaN", "NaT", "None", "NULL", "null"}
+    | {"NA_character_", "NA_integer_", "NA_real_", *map(str, MISSING_INTEGERS)}
+)
 
 
 def label_text(value: Any) -> str:

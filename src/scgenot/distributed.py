@@ -2,6 +2,7 @@
 
 import functools
 import ipaddress
+import os
 import signal
 import threading
 from typing import Any
@@ -9,7 +10,9 @@ from typing import Any
 from scgenot._checks import as_count
 
 
-def initialize(coordinator: str, n_processes: int, process_id: int, *, timeout: int = 60) -> None:
+def initialize(
+    coordinator: str, n_processes: int, process_id: int, *, timeout: int = 60, listen_on: str | None = None
+) -> None:
     """Join other processes, so that training and prediction are split over the devices of all. Call it before any fit.
 
     Every process then makes the same calls on the same data, and gets the same results.
@@ -17,11 +20,14 @@ def initialize(coordinator: str, n_processes: int, process_id: int, *, timeout: 
     Parameters
     ----------
     coordinator
-        ``host:port`` of process 0, which listens on that address only. The traffic is not encrypted.
+        ``host:port`` of process 0. The traffic is not encrypted.
     n_processes, process_id
         How many there are, and this one's number from 0.
     timeout
         Seconds to wait for the others to start, and without a sign of life before one counts as dead.
+    listen_on
+        The ``host:port`` on which process 0 listens, if its name means another interface to itself than to the others.
+        By default ``JAX_COORDINATOR_BIND_ADDRESS``, or else `coordinator`.
 
     Returns
     -------
@@ -48,7 +54,7 @@ def initialize(coordinator: str, n_processes: int, process_id: int, *, timeout: 
         coordinator,
         n_processes,
         process_id,
-        coordinator_bind_address=coordinator,
+        coordinator_bind_address=listen_on or os.environ.get("JAX_COORDINATOR_BIND_ADDRESS") or coordinator,
         initialization_timeout=timeout,
         heartbeat_timeout_seconds=timeout,
         shutdown_timeout_seconds=10 * timeout,

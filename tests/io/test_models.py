@@ -122,11 +122,12 @@ def test_an_interrupted_save_keeps_the_earlier_file(failure, tmp_path, monkeypat
 def test_a_kill_or_a_full_disk_leaves_no_file(fault, tmp_path):
     code = f"""
 import os, resource, numpy
-from scgenot.io.hdf5 import atomic_hdf5
-with atomic_hdf5("out") as file:
+from scgenot.io.hdf5 import write_hdf5
+def fill(file):
     file["a"] = numpy.ones(9)
     {fault}
     file["b"] = numpy.ones(99_999)
+write_hdf5("out", fill)
 """
     result = subprocess.run([sys.executable, "-B", "-c", code], cwd=tmp_path, capture_output=True, text=True)
     assert result.returncode == -9 if "kill" in fault else "Could not write" in result.stderr.splitlines()[-1]

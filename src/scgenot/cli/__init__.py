@@ -1,5 +1,6 @@
 """The ``scgenot`` command."""
 
+import io
 import logging
 import os
 import signal
@@ -18,6 +19,9 @@ _USER_ERRORS = (ValueError, KeyError, TypeError, OSError, MemoryError, ImportErr
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status. A user's error is one line on standard error."""
     arguments = build_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Redirected output on Windows has no Greek letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     level, handler = logger.level, signal.signal(signal.SIGTERM, signal.default_int_handler)
     logger.setLevel(logging.WARNING if arguments.quiet else logging.INFO)
     try:
@@ -54,10 +58,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _join_processes(arguments: Any) -> None:
     if getattr(arguments, "coordinator", None):
         import_module("scgenot.distributed").initialize(
-            arguments.coordinator, arguments.n_processes, arguments.process_id, timeout=arguments.timeout
+            arguments.coordinator,
+            arguments.n_processes,
+            arguments.process_id,
+            timeout=arguments.timeout,
+            listen_on=arguments.listen_on,
         )
-    elif getattr(arguments, "n_processes", 1) > 1:
-        raise ValueError("--n-processes needs --coordinator, the address of process 0.")
+    elif getattr(arguments, "n_processes", 1) > 1 or getattr(arguments, "listen_on", None):
+        raise ValueError("--n-processes and --listen-on need --coordinator, the address of process 0.")
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

@@ -128,6 +128,7 @@ def _file_flags(command: argparse.ArgumentParser, *inputs: str) -> None:
     _options(writing, int, n_samples="samples drawn for each cell (30)")
     cluster = command.add_argument_group("several processes")
     cluster.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
+    cluster.add_argument("--listen-on", metavar="HOST:PORT", help="where process 0 listens, if not at that address")
     cluster.add_argument("--n-processes", type=int, default=1, help="how many there are")
     cluster.add_argument("--process-id", type=int, default=0, help="this one's number; 0 writes the files")
     cluster.add_argument("--timeout", type=int, default=60, help="seconds to wait for a silent process (%(default)s)")

@@ -7,7 +7,7 @@ from anndata import AnnData
 from matplotlib.figure import Figure
 
 from scgenot import datasets, pl, tl
-from scgenot._atomic import atomic, check_output
+from scgenot._atomic import check_output, write_whole
 from scgenot._checks import as_count
 from scgenot.io.hdf5 import write_h5ad
 from scgenot.pp.genes import Genes
@@ -36,17 +36,16 @@ def demo(arguments: Namespace) -> None:
     problem.predict(new_atac, rng=arguments.rng)
     problem.foscttm(new_atac, new_rna)
     scores = problem.evaluate(new_atac, new_rna, rng=arguments.rng)
-    print(
-        f"\n{problem}\n\nOn {new_atac.n_obs:,} cells that the fit never saw (FOSCTTM: 0 is perfect, 0.5 is chance):\n"
-    )
-    print(f"{'':28}FOSCTTM  label accuracy")
-    for method, row in scores.iterrows():
-        print(f"  {method:<26}{row['foscttm']:7.3f}  {row['label_accuracy']:14.3f}")
 
     figure = Figure(figsize=(12, 4.6), layout="constrained")
     for ax, color in zip(figure.subplots(1, 2), ("cell_type", "genot_uncertainty"), strict=True):
         pl.translation(new_atac, rna, color=color, ax=ax)
     write_h5ad(new_atac, data)
-    with atomic(picture) as stream:
-        figure.savefig(stream, format="png", dpi=130)
+    write_whole(picture, lambda stream: figure.savefig(stream, format="png", dpi=130))
+
+    print(f"\n{problem}\n")
+    print(f"On {new_atac.n_obs:,} cells that the fit never saw (FOSCTTM: 0 is perfect, 0.5 is chance):\n")
+    print(f"{'':28}FOSCTTM  label accuracy")
+    for method, row in scores.iterrows():
+        print(f"  {method:<26}{row['foscttm']:7.3f}  {row['label_accuracy']:14.3f}")
     print(f"\nWrote {data} and {picture}")

@@ -18,7 +18,7 @@ from scgenot._messages import logger
 from scgenot.core.devices import process
 from scgenot.core.options import check_names
 from scgenot.io.archive import is_model
-from scgenot.io.data import add_metadata, read
+from scgenot.io.data import add_metadata, read, read_metadata
 from scgenot.io.hdf5 import write_h5ad
 from scgenot.io.tables import read_table, write_table
 from scgenot.metrics.labels import transitions
@@ -62,10 +62,11 @@ def temporal(arguments: Namespace) -> None:
         problem.fate_probabilities(**own)
         for source, target in pairwise(problem.params["times"]):
             problem.cell_transition(source, target, **own)
-    if pairs is not None and not arguments.enforce:
-        print(f"CT error: {problem.ct_error(pairs, **own):.3f}")
-        logger.info("The fit did not know the table. Add --enforce to forbid the other transitions.")
+    ct_error = None if pairs is None or arguments.enforce else problem.ct_error(pairs, **own)
     _finish(arguments, problem, cells)
+    if ct_error is not None:
+        print(f"CT error: {ct_error:.3f}")
+        logger.info("The fit did not know the table. Add --enforce to forbid the other transitions.")
 
 
 def perturb(arguments: Namespace) -> None:
@@ -87,7 +88,7 @@ def predict(arguments: Namespace) -> None:
     steps: Any = problem
     check_names(arguments.options, [name for name in inspect.signature(steps.predict).parameters if name != "adata"])
     if is_fragments(arguments.data):
-        table = None if arguments.obs is None else read_table(arguments.obs, **_text(arguments))
+        table = None if arguments.obs is None else read_metadata(arguments.obs, None, _text(arguments))
         cells = count_for(
             getattr(problem._input(), "features", None), arguments.data, None if table is None else table.index
         )
@@ -160,8 +161,10 @@ def _finish(arguments: Namespace, problem: Problem[Any, Any, Any], cells: Any) -
         "table": lambda path: write_table(table, path),
         "report": lambda path: problem.report(path, cells, key=keys.key),
     }
+    paths = {name: getattr(arguments, name) for name in writers if getattr(arguments, name, None)}
+    # Printing can fail, as on a closed pipe, so all is saved first.
+    for name, path in paths.items():
+        writers[name](path)
     print(problem)
-    for name, write in writers.items():
-        if path := getattr(arguments, name, None):
-            write(path)
-            print(f"Wrote {path}")
+    for path in paths.values():
+        print(f"Wrote {path}")

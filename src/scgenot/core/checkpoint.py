@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from scgenot._atomic import atomic
+from scgenot._atomic import write_whole
 from scgenot._messages import logger
 from scgenot._version import __version__
 from scgenot.core.costs import pairwise
@@ -53,8 +53,7 @@ class Checkpoint:
     def save(self, name: str, arrays: list[np.ndarray]) -> None:
         """Keep arrays under `name`."""
         if self.folder is not None:
-            with atomic(self.folder / f"{name}.npz") as stream:
-                np.savez(stream, *arrays)
+            write_whole(self.folder / f"{name}.npz", lambda stream: np.savez(stream, *arrays))
 
 
 def identity(options: Options, subproblems: list[Subproblem], seed: int) -> str:

@@ -20,8 +20,8 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 from scgenot import _imports
-from scgenot._atomic import atomic
-from scgenot.core.devices import processor_flags
+from scgenot._atomic import write_whole
+from scgenot.core.devices import claim_jax, is_forked, processor_flags
 from scgenot.core.layouts import Spec
 
 # A fit adds about a megabyte.
@@ -44,6 +44,7 @@ def program(name: str, spec: Spec, *arguments: Any) -> Any:
     """A function of :mod:`scgenot.core.programs`, compiled for arguments of these shapes."""
     import jax
 
+    claim_jax()
     if jax.device_count() > 1:
         # Two threads would each make one. Processes that then run different copies of a program wait for ever.
         with _LOCKS.setdefault(name, threading.Lock()):
@@ -59,6 +60,9 @@ def program(name: str, spec: Spec, *arguments: Any) -> Any:
 
 def in_background(work: Callable[[], object]) -> None:
     """Start compiling what will be needed. If that fails, it fails again where it is needed, and is reported there."""
+    if is_forked():
+        return
+    claim_jax()
     # Other libraries look for JAX among the modules, and must not find it half imported.
     _imports.load("jax")
 
@@ -109,11 +113,19 @@ def _platform() -> str:
 
 
 def _folder() -> Path:
-    """The folder of compiled code. Its files are run, so one that others can write to is not used."""
-    base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    folder = Path(base) / "scgenot" / "compiled"
+    """The folder of compiled code. Its files are unpickled and run, so one that others can write to is not used."""
+    chosen = os.environ.get("SCGENOT_COMPILED")
+    if chosen == "off":
+        raise PermissionError("Compiled code is not to be kept.")
+    usual = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "scgenot" / "compiled"
+    folder = Path(chosen or usual).expanduser()
     folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    if hasattr(os, "getuid") and (folder.stat().st_uid != os.getuid() or folder.stat().st_mode & 0o022):
+    if hasattr(os, "getuid"):
+        is_private = folder.stat().st_uid == os.getuid() and not folder.stat().st_mode & 0o022
+    else:
+        # Windows shows no owner or mode here, but keeps a user's own folder private.
+        is_private = folder.resolve().is_relative_to(Path.home().resolve())
+    if not is_private:
         raise PermissionError(folder)
     return folder
 
@@ -136,9 +148,9 @@ def _write(file: str, compiled: Any) -> Any:
     from jax.experimental.serialize_executable import serialize
 
     with contextlib.suppress(Exception):
+        folder = _folder()
         content = pickle.dumps(serialize(compiled))
-        with atomic((folder := _folder()) / file) as stream:
-            stream.write(hashlib.sha256(content).digest() + content)
+        write_whole(folder / file, lambda stream: stream.write(hashlib.sha256(content).digest() + content))
         total = 0
         for path in sorted(folder.iterdir(), key=lambda path: -path.stat().st_mtime):
             if (total := total + path.stat().st_size) > _MOST_BYTES:

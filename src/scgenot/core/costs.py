@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from scgenot._messages import nearest_names
+from scgenot.core.devices import claim_jax
 
 Pairwise = Callable[[np.ndarray, np.ndarray], np.ndarray]
 Cost = str | Callable[..., Any]
@@ -83,6 +84,7 @@ def pairwise(cost: Cost) -> Pairwise:
 def _apply(cost: Callable[..., Any], x: np.ndarray, y: np.ndarray) -> np.ndarray:
     import jax
 
+    claim_jax()
     try:
         shape = jax.eval_shape(cost, x[0], y[0]).shape
     except Exception as error:

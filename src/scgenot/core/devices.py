@@ -1,6 +1,7 @@
 """What the hardware offers, and how arrays of any length pass through compiled functions of one shape."""
 
 import io
+import os
 import sys
 from collections.abc import Callable
 from functools import cache
@@ -8,6 +9,25 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+# The process in which we first used JAX.
+_owner: int | None = None
+
+
+def is_forked() -> bool:
+    """Whether this is a forked copy of a process that had used JAX. It lacks JAX's threads, and would wait for ever."""
+    return _owner not in (None, os.getpid())
+
+
+def claim_jax() -> None:
+    """Note that this process uses JAX, or refuse if it cannot."""
+    global _owner
+    if is_forked():
+        raise RuntimeError(
+            "This process was forked after a fit or a prediction, and JAX would hang in it. Start workers with "
+            "multiprocessing.get_context('spawn'), or with joblib, and let each open the model with sg.load."
+        )
+    _owner = os.getpid()
 
 
 @cache
@@ -34,7 +54,10 @@ def has_bfloat16() -> bool:
 
 def use_bfloat16(precision: str) -> bool:
     """Resolve the `precision` option."""
-    return has_bfloat16() if precision == "auto" else precision == "bfloat16"
+    if precision == "auto":
+        # Several processes must run the same program, and their machines may differ.
+        return process()[1] == 1 and has_bfloat16()
+    return precision == "bfloat16"
 
 
 def distribute(arrays: Any, axis: int | None = None) -> Any:
@@ -45,6 +68,7 @@ def distribute(arrays: Any, axis: int | None = None) -> Any:
     import jax
     from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+    claim_jax()
     if jax.device_count() == 1:
         return jax.device_put(arrays)
 

@@ -137,7 +137,7 @@ def doubts(found: Diagnostics, stats: list[PlanStats], names: list[str], options
     if len(blind) >= len(stats) / 2:
         texts["informative plan"].append(
             f"The plan is nearly independent{where(blind)}: every cell gets almost the same prediction. "
-            f"Lower epsilon (now {found.epsilon:.2g}), or leave it at its default."
+            f"Lower epsilon (now {found.epsilon:.2g}). If that does not help, the cells do not foretell their partners."
         )
     for side, tau in (("source", "tau_a"), ("target", "tau_b")):
         given = getattr(options, tau)

@@ -17,7 +17,7 @@ from scgenot.core.checkpoint import Checkpoint
 from scgenot.core.compiled import spare_core
 from scgenot.core.costs import Cost
 from scgenot.core.couplings.pairs import couple
-from scgenot.core.devices import use_bfloat16
+from scgenot.core.devices import claim_jax, use_bfloat16
 from scgenot.core.diagnostics import Diagnostics
 from scgenot.core.fitting import Fitter, Rescaler, compile_ahead
 from scgenot.core.flow import EXACT_DIVERGENCE_DIMENSIONS, Flow
@@ -372,6 +372,9 @@ def fit(subproblems: list[Subproblem], options: Options, rng: Seed, shared: Shar
     dimensions = first.source.points.shape[1] + 6 * first.target.points.shape[1]
     require_memory(240 * options.pairs_per_step * dimensions, "Training", "Lower pairs_per_step or the dimensions.")
     require_memory(160 * (options.width or 0) ** 2, f"A network of width={options.width}", "Lower width.")
+    claim_jax()
+    # The model and its checkpoint keep the type, whichever machine opens them.
+    options = replace(options, precision="bfloat16" if use_bfloat16(options.precision) else "float32")
     seed = int(generator.integers(2**31))
     checkpoint = Checkpoint(options, subproblems, seed)
     with_eta = options.tau_a < 1 or any(one.source.weights is not None for one in subproblems)
@@ -404,7 +407,6 @@ def fit(subproblems: list[Subproblem], options: Options, rng: Seed, shared: Shar
         n_steps=fitter.n_steps,
         width=fitter.width,
         ode_steps=flow.ode_steps,
-        precision="bfloat16" if use_bfloat16(options.precision) else "float32",
     )
     return Fitted(flow, eta, xi, shared, len(first.context), chosen, found)
 

@@ -21,7 +21,10 @@ class Dense(nnx.Module):  # type: ignore[misc]
     def __call__(self, x: jax.Array) -> jax.Array:
         """Apply the layer."""
         dtype = jnp.bfloat16 if self.bfloat16 else jnp.float32
-        return jnp.asarray((x.astype(dtype) @ self.kernel[...].astype(dtype)).astype(jnp.float32) + self.bias[...])
+        # By default a GPU rounds the factors of a float32 product to ten bits.
+        precision = None if self.bfloat16 else "highest"
+        product = jnp.matmul(x.astype(dtype), self.kernel[...].astype(dtype), precision=precision)
+        return jnp.asarray(product.astype(jnp.float32) + self.bias[...])
 
 
 class Network(nnx.Module):  # type: ignore[misc]

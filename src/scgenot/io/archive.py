@@ -1,6 +1,7 @@
 """The model file: a JSON description of plain records, and their arrays, in HDF5. Nothing in it is ever executed."""
 
 import dataclasses
+import hashlib
 import json
 import re
 from collections.abc import Callable
@@ -14,13 +15,14 @@ from scgenot._records import RECORDS
 from scgenot._text import PathLike, existing
 from scgenot._version import __version__
 from scgenot.core.model import GENOT
-from scgenot.io.hdf5 import atomic_hdf5
+from scgenot.io.hdf5 import write_hdf5
 
 #: From an earlier format's version, the name of a record and its fields, to today's fields.
 Upgrade = Callable[[int, str, dict[str, Any]], dict[str, Any]]
 
 FORMAT = "scgenot model"
 FORMAT_VERSION = 3
+_WITH_CHECKSUMS = 3
 _PLAIN_NAME = re.compile(r"[A-Za-z][\w.]*", re.ASCII)
 
 
@@ -31,31 +33,44 @@ def write_model(path: PathLike, model: GENOT, more: dict[str, Any]) -> None:
 
 def write(path: PathLike, contents: dict[str, Any]) -> None:
     """Write numbers, text, arrays, lists, dictionaries, and records."""
-    names = {kind: name for name, kind in RECORDS.items()}
+    arrays: dict[str, np.ndarray] = {}
+    manifest = json.dumps(_encode(contents, "/arrays", arrays)).encode()
 
-    def encode(value: Any, place: str) -> Any:
-        if isinstance(value, np.ndarray) and value.dtype.kind in "UO":
-            return {"texts": [str(text) for text in value]}
-        if isinstance(value, np.ndarray):
-            file.create_dataset(place, data=value, fletcher32=value.size > 0 and value.ndim > 0)
-            # The layout decides the order of sums, and so the last bits of a prediction.
-            return {"array": place, "order": "F" if np.isfortran(value) else "C"}
-        if isinstance(value, list | tuple):
-            return [encode(item, f"{place}/{index}") for index, item in enumerate(value)]
-        if isinstance(value, dict):
-            parts = (key if _PLAIN_NAME.fullmatch(key) else index for index, key in enumerate(value))
-            return {
-                "items": {key: encode(value[key], f"{place}/{part}") for key, part in zip(value, parts, strict=True)}
-            }
-        if dataclasses.is_dataclass(value):
-            fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-            return {"record": names[type(value)]} | encode(fields, place)
-        return value.item() if isinstance(value, np.generic) else value
-
-    with atomic_hdf5(path) as file:
+    def fill(file: h5py.File) -> None:
         file.attrs.update({"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": f"scgenot {__version__}"})
-        manifest = json.dumps(encode(contents, "/arrays")).encode()
+        file.attrs["sha256"] = hashlib.sha256(manifest).hexdigest()
         file.create_dataset("manifest", data=np.frombuffer(manifest, np.uint8), fletcher32=True, compression="gzip")
+        for place, values in arrays.items():
+            file.create_dataset(place, data=values, fletcher32=values.size > 0 and values.ndim > 0)
+
+    write_hdf5(path, fill)
+
+
+def _encode(value: Any, place: str, arrays: dict[str, np.ndarray]) -> Any:
+    """The manifest's node for `value`. Its numeric arrays are added to `arrays`, under their places in the file."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "UO":
+        return {"texts": [str(text) for text in value]}
+    if isinstance(value, np.ndarray):
+        arrays[place] = value
+        # The layout decides the order of sums, and so the last bits of a prediction.
+        return {"array": place, "order": "F" if np.isfortran(value) else "C", "sha256": _checksum(value)}
+    if isinstance(value, list | tuple):
+        return [_encode(item, f"{place}/{index}", arrays) for index, item in enumerate(value)]
+    if isinstance(value, dict):
+        items = {}
+        for index, (key, item) in enumerate(value.items()):
+            items[key] = _encode(item, f"{place}/{key if _PLAIN_NAME.fullmatch(key) else index}", arrays)
+        return {"items": items}
+    if dataclasses.is_dataclass(value):
+        name = next(name for name, kind in RECORDS.items() if kind is type(value))
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {"record": name} | _encode(fields, place, arrays)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _checksum(values: np.ndarray) -> str:
+    """Of an array as it is in memory. HDF5's own is of what reached the file, so it passes a wrong write."""
+    return hashlib.sha256(repr((values.dtype.str, values.shape)).encode() + values.tobytes()).hexdigest()
 
 
 def is_model(path: PathLike) -> bool:
@@ -83,8 +98,12 @@ def read(path: PathLike, upgrade: Upgrade | None = None) -> dict[str, Any]:
                     f"reads up to version {FORMAT_VERSION}. Upgrade scgenot."
                 )
             else:
-                manifest = json.loads(_array(file, "manifest").tobytes())
-                return dict(_decode(manifest, file, None if upgrade is None else partial(upgrade, int(version))))
+                manifest = _array(file, "manifest").tobytes()
+                if version >= _WITH_CHECKSUMS and hashlib.sha256(manifest).hexdigest() != file.attrs["sha256"]:
+                    raise ValueError("the checksum of its manifest is wrong")
+                return dict(
+                    _decode(json.loads(manifest), file, None if upgrade is None else partial(upgrade, int(version)))
+                )
     except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
             f"{found.name} is truncated or damaged ({error}). Copy it again, or save the model anew."
@@ -100,7 +119,10 @@ def _decode(node: Any, file: h5py.File, upgrade: Callable[[str, dict[str, Any]],
     if "texts" in node:
         return np.array(node["texts"], dtype=str)
     if "array" in node:
-        return np.asarray(_array(file, node["array"]), order=node["order"])
+        values = _array(file, node["array"])
+        if "sha256" in node and _checksum(values) != node["sha256"]:
+            raise ValueError(f"the checksum of {node['array']} is wrong")
+        return np.asarray(values, order=node["order"])
     items = {key: _decode(item, file, upgrade) for key, item in node["items"].items()}
     if (name := node.get("record")) is None:
         return items

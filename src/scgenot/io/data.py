@@ -8,8 +8,10 @@ import anndata
 import h5py
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from scgenot._keys import storable_name
+from scgenot._labels import label_text
 from scgenot._messages import examples, not_found, warn
 from scgenot._text import PathLike, existing
 from scgenot.io.tables import read_table
@@ -39,11 +41,11 @@ def read(
     path
         The file or folder.
     obs
-        A table of cell metadata, with cell names in its first column, to add to ``.obs``.
+        A table of cell metadata, with a column of cell names, to add to ``.obs``.
     modality
         Keep one modality of a MuData, or one feature type of a 10x file: ``"rna"``, ``"atac"``, ``"adt"`` or its name.
     backed
-        Leave the matrices of an ``.h5ad`` file or a zarr store on disk, to be read in chunks.
+        Leave the matrices of an ``.h5ad`` or ``.h5mu`` file or a zarr store on disk, to be read in chunks.
     cells
         Whether the ``"rows"`` or the ``"columns"`` of a text matrix are cells, if its names do not tell.
     encoding, separator, decimal
@@ -89,9 +91,14 @@ def read(
             )
         else:
             result = read_matrix(found, cells, **text)
+            cells = None
+        if cells == "columns":
+            warn(f"cells='columns' is for text matrices. {found.name} says itself where its cells are.")
+        if backed and not _is_on_disk(result):
+            warn(f"{found.name} is read into memory: only .h5ad, .h5mu and zarr can be left on disk.")
         result = result if modality is None else _select(result, modality, found.name)
     if obs is not None:
-        add_metadata(result, _by_cell(obs, result.obs_names, text), Path(obs).name)
+        add_metadata(result, read_metadata(obs, result.obs_names, text), Path(obs).name)
     return result
 
 
@@ -106,14 +113,17 @@ def _read_binary(path: Path, backed: bool) -> Any:
         keys = set(store.keys())
     else:
         with h5py.File(path, "r") as file:
-            keys, has_layers = set(file), len(file.get("layers", ())) > 0
+            keys = set(file)
+            # anndata's own backed mode would read every layer, and fails on the empty `raw` that some writers leave.
+            needs_lazy = len(file.get("layers", ())) > 0 or isinstance(file.get("raw"), h5py.Dataset)
     if "mod" in keys:
         import mudata
 
+        if backed:
+            return _lazy_modalities(store if is_zarr else h5py.File(path, "r"))
         return mudata.read_zarr(path) if is_zarr else _read_h5mu(path)
     if "obs" in keys:
-        if backed and (is_zarr or has_layers):
-            # anndata's own backed mode would read every layer.
+        if backed and (is_zarr or needs_lazy):
             return _named(_lazy(store if is_zarr else h5py.File(path, "r")))
         return _named(anndata.read_zarr(path) if is_zarr else anndata.read_h5ad(path, backed="r" if backed else None))
     if "row_attrs" in keys:
@@ -157,13 +167,26 @@ def _lazy(store: Any) -> anndata.AnnData:
     def matrix(element: Any) -> Any:
         return element if hasattr(element, "shape") else anndata.io.sparse_dataset(element)
 
-    parts = {
-        key: anndata.io.read_elem(store[key]) for key in ("obs", "var", "obsm", "varm", "obsp", "uns") if key in store
-    }
+    small = ("obs", "var", "obsm", "varm", "obsp", "varp", "uns")
+    parts = {key: anndata.io.read_elem(store[key]) for key in small if key in store}
     layers = {key: matrix(store["layers"][key]) for key in store["layers"]} if "layers" in store else None
     if "raw" in store and hasattr(raw := store["raw"], "keys"):
         parts["raw"] = {"X": matrix(raw["X"]), "var": named(anndata.io.read_elem(raw["var"]))}
     return anndata.AnnData(matrix(store["X"]) if "X" in store else None, layers=layers, **parts)
+
+
+def _lazy_modalities(store: Any) -> Any:
+    import mudata
+
+    order = list(store["mod"].attrs.get("mod-order", store["mod"]))
+    parts = {key: anndata.io.read_elem(store[key]) for key in store if key != "mod"}
+    return mudata.MuData({name: _named(_lazy(store["mod"][name])) for name in order}, **parts)
+
+
+def _is_on_disk(cells: Any) -> bool:
+    if hasattr(cells, "mod"):
+        return all(map(_is_on_disk, cells.mod.values()))
+    return bool(cells.isbacked or not (isinstance(cells.X, np.ndarray) or sparse.issparse(cells.X)))
 
 
 def _select(cells: Any, modality: str, name: str) -> anndata.AnnData:
@@ -178,15 +201,25 @@ def _select(cells: Any, modality: str, name: str) -> anndata.AnnData:
     return cells[:, keep].to_memory() if cells.isbacked else cells[:, keep].copy()
 
 
-def _by_cell(path: PathLike, cells: pd.Index, text: dict[str, Any]) -> pd.DataFrame:
-    """The table, indexed by its first column unless another one holds the cells' names."""
-    table, names = read_table(path, **text), cells.str.casefold()
-    if not table.index.str.casefold().isin(names).any():
-        whole = read_table(path, index=False, **text)
-        for column, values in whole.items():
-            if values.dtype == object and values.astype(str).str.casefold().isin(names).mean() > 0.5:
-                return whole.set_index(column).rename_axis(None)
-    return table
+def read_metadata(path: PathLike, cells: pd.Index | None, text: dict[str, Any]) -> pd.DataFrame:
+    """A table by the column that names most of the `cells`, or without them by that of barcodes, or else the first."""
+
+    def n_names(values: pd.Index) -> int:
+        texts = pd.Index(map(label_text, values), dtype=object)
+        if cells is None:
+            return int(texts.unique().str.contains("[ACGT]{12}").sum())
+        return int(cells.str.casefold().isin(texts.str.casefold()).sum())
+
+    table = read_table(path, **text)
+    if n_names(table.index) == (len(table) if cells is None else len(cells)):
+        return table
+    whole = read_table(path, index=False, **text)
+    found = [n_names(table.index), *(n_names(pd.Index(whole.iloc[:, k])) for k in range(1, whole.shape[1]))]
+    best = int(np.argmax(found))
+    if best == 0:
+        return table
+    names = pd.Index(map(label_text, whole.iloc[:, best]), dtype=object)
+    return whole.iloc[:, np.arange(whole.shape[1]) != best].set_axis(names)
 
 
 def add_metadata(cells: Any, table: pd.DataFrame, name: str) -> None:

@@ -1,10 +1,9 @@
 """HDF5 files that are written whole or not at all."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import IO, Any
 
-from scgenot._atomic import atomic
+from scgenot._atomic import write_whole
 from scgenot._text import PathLike
 
 
@@ -12,37 +11,45 @@ class _Patient:
     """A file that remembers its first failure and ignores later writes. HDF5 crashes if a write fails under it."""
 
     def __init__(self, stream: IO[bytes]) -> None:
-        self.stream, self.error = stream, None
+        self.stream = stream
+        self.error: Exception | None = None
 
     def __getattr__(self, name: str) -> Any:
         def call(*arguments: Any) -> Any:
             try:
                 return 0 if self.error else getattr(self.stream, name)(*arguments)
-            except OSError as error:
-                self.error = error  # type: ignore[assignment]
+            except (OSError, MemoryError) as error:
+                self.error = error
                 return 0
 
         return call
 
 
-@contextmanager
-def atomic_hdf5(path: PathLike) -> Iterator[Any]:
-    """Open an HDF5 file that takes the place of `path` only once it is whole."""
+def write_hdf5(path: PathLike, fill: Callable[[Any], object]) -> None:
+    """Call `fill` on a new HDF5 file, which takes the place of `path` only once it is whole."""
     import h5py
 
-    with atomic(path) as stream:
+    def write(stream: IO[bytes]) -> None:
         patient = _Patient(stream)
         try:
             with h5py.File(patient, "w") as file:
-                yield file
+                fill(file)
         finally:
             if patient.error is not None:
                 raise patient.error
 
+    write_whole(path, write)
+
 
 def write_h5ad(adata: Any, path: PathLike) -> None:
-    """Write an AnnData, atomically."""
+    """Write an AnnData, whole or not at all."""
     import anndata
 
-    with atomic_hdf5(path) as file, anndata.settings.override(allow_write_nullable_strings=True):
-        anndata.io.write_elem(file, "/", adata)
+    def fill(file: Any) -> None:
+        with anndata.settings.override(allow_write_nullable_strings=True):
+            anndata.io.write_elem(file, "/", adata)
+        # anndata's backed reader would take the empty node for a matrix.
+        if adata.raw is None and "raw" in file:
+            del file["raw"]
+
+    write_hdf5(path, fill)

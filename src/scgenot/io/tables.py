@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from scgenot._atomic import atomic
+from scgenot._atomic import write_whole
 from scgenot._text import PathLike, at_line, find_separator, is_content, open_text, split
 
 MISSING = frozenset({"", "na", "nan", "n/a", "#n/a", "null"})
 _NUMBER = re.compile(r"[-+−]?[\d.,]*\d[\d.,' \xa0\u202f’]*(?:[eE][-+]?\d+)?".replace(r"\u202f", "\u202f"))
 _GROUPED = {mark: re.compile(rf"[-+−]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+# What a spreadsheet would run. Text that already has apostrophes before that gets one more, so that it reads back.
+_FORMULA = re.compile(r"'*(\s*[-=+@]|[\t\r])")
 # Rows that decide the layout: more than any title block.
 _HEAD = 200
 
@@ -132,13 +134,23 @@ def read_table(path: PathLike, *, index: bool = True, **options: Any) -> pd.Data
         if all(_NUMBER.fullmatch(field) and not re.match(r"0\d", field) for field in fields.dropna().unique()):
             numbers = pd.to_numeric(fields.map(plain, na_action="ignore"), errors="coerce")
             fields = numbers if numbers.notna().equals(fields.notna()) else fields
-        table[column] = fields
-    table.columns = pd.Index(header, dtype=object)
-    return table.iloc[:, 1:].set_axis(pd.Index(table.iloc[:, 0], dtype=object).rename(None)) if index else table
+        table[column] = fields.map(unguarded).astype(object) if fields.dtype == object else fields
+    table.columns = pd.Index(map(unguarded, header), dtype=object)
+    if not index:
+        return table
+    return table.iloc[:, 1:].set_axis(pd.Index(map(unguarded, table.iloc[:, 0]), dtype=object))
+
+
+def unguarded(field: Any) -> Any:
+    """A field without the apostrophe that :func:`write_table` put before it."""
+    guarded = isinstance(field, str) and field.startswith("'") and _FORMULA.match(field)
+    return field[1:] if guarded else field
 
 
 def write_table(table: pd.DataFrame, path: PathLike) -> None:
     """Write a data frame for spreadsheets. Text that one would take for a formula gets a leading apostrophe.
+
+    :func:`read_table` takes it off again.
 
     Parameters
     ----------
@@ -158,14 +170,11 @@ def write_table(table: pd.DataFrame, path: PathLike) -> None:
     """
 
     def text(value: Any) -> Any:
-        risky = isinstance(value, str) and (
-            value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
-        )
-        return f"'{value}" if risky else value
+        return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
     safe = table.rename(index=text, columns=text).rename_axis(index=text, columns=text)
     for position in np.flatnonzero([not pd.api.types.is_numeric_dtype(kind) for kind in table.dtypes]):
         safe.isetitem(int(position), safe.iloc[:, position].astype(object).map(text))
-    with atomic(path) as stream:
-        # The byte-order mark is how Excel knows UTF-8.
-        stream.write(safe.to_csv(sep="\t" if str(path).lower().endswith(".tsv") else ",").encode("utf-8-sig"))
+    # The byte-order mark is how Excel knows UTF-8.
+    content = safe.to_csv(sep="\t" if str(path).lower().endswith(".tsv") else ",").encode("utf-8-sig")
+    write_whole(path, lambda stream: stream.write(content))

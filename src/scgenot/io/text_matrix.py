@@ -13,13 +13,17 @@ from scipy import sparse
 
 from scgenot._messages import examples, logger, warn
 from scgenot._text import at_line, is_content, open_text
-from scgenot.io.tables import MISSING, open_rows
+from scgenot.io.tables import MISSING, open_rows, unguarded
 from scgenot.pp.modality import DIMENSION
 from scgenot.pp.peaks import parse_peaks, plain_name
 
 _CELL = re.compile(r"[ACGT]{10,}|(^|[\W_])(cell|barcode|bc)[\W_]?\d", re.IGNORECASE)
 _FEATURE = re.compile(
     r"^(ENS[A-Z]*G\d{6}|gene[\W_]?\d|(RP[LS]|CD|ZNF|ZFP|SLC|TMEM|LINC|HLA-|MT-|IL|KRT|COL)\w*\d)|peak", re.I
+)
+_HEADING = re.compile(
+    r"(cell|barcode|event|object|spot|gene|entrez|ncbi|feature|peak|probe|row|sample|unnamed0?|x)*s?"
+    r"(id|index|name|label|number|no)?s?"
 )
 _CORNERS = {
     "rows": ("cell", "cells", "barcode", "barcodes", "cellid"),
@@ -38,9 +42,7 @@ def read_matrix(path: Path, cells: str | None, **options: Any) -> AnnData:
             parts.append(
                 sparse.csr_matrix(np.stack([_numbers(row, header, plain, path, options["encoding"]) for row in block]))
             )
-    # Names may be numbers, such as a count of the rows, but a feature's values repeat or have decimals.
-    numeric = all(re.fullmatch(r"-?\d+([.,]\d+)?([eE][-+]?\d+)?", name) for name in names)
-    if numeric and header[0] and (len(set(names)) < len(names) or not all(name.isdigit() for name in names)):
+    if not _are_names(names, header):
         logger.info("%s has no column of names, so its rows are numbered.", path.name)
         first = np.array([plain(name) for name in names], np.float32)[:, None]
         parts, header = [sparse.hstack([sparse.csr_matrix(first), sparse.vstack(parts)])], ["", *header]
@@ -55,9 +57,19 @@ def read_matrix(path: Path, cells: str | None, **options: Any) -> AnnData:
     if cells is None:
         cells = _orientation(names, header, path.name)
         logger.info("%s: taking its %s as cells.", path.name, cells)
-    frames = [pd.DataFrame(index=pd.Index(axis, dtype=object)) for axis in (names, header[1:])]
+    frames = [pd.DataFrame(index=pd.Index(map(unguarded, axis), dtype=object)) for axis in (names, header[1:])]
     values = sparse.vstack(parts, format="csr")
     return AnnData(values, *frames) if cells == "rows" else AnnData(values.T.tocsr(), *frames[::-1])
+
+
+def _are_names(first_column: list[str], header: list[str]) -> bool:
+    """Whether the first column holds names. Numbers do if they count the rows, or if their heading says so."""
+    if not header[0] or not all(re.fullmatch(r"-?\d+([.,]\d+)?([eE][-+]?\d+)?", name) for name in first_column):
+        return True
+    if len(set(first_column)) < len(first_column) or not all(name.isdigit() for name in first_column):
+        return False
+    counts_rows = int(first_column[0]) <= 1 and (np.diff(list(map(int, first_column))) == 1).all()
+    return bool(counts_rows or _HEADING.fullmatch(plain_name(header[0])))
 
 
 def _numbers(

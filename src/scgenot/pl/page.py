@@ -13,7 +13,7 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.figure import Figure
 
-from scgenot._atomic import atomic, check_output
+from scgenot._atomic import check_output, write_whole
 from scgenot._docs import documented
 from scgenot._keys import Keys
 from scgenot._text import PathLike
@@ -113,8 +113,9 @@ def report(
         f"{_pairs({k: v for k, v in found.items() if np.isscalar(v)})}</details>",
         f"<p>Report by scgenot {__version__}, with {', '.join(f'{name} {version(name)}' for name in _LIBRARIES)}.</p>",
     ]
-    with atomic(path) as stream:
-        stream.write(_PAGE.format(title=title, style=_STYLE, body="".join(sections)).encode())
+    write_whole(
+        path, lambda stream: stream.write(_PAGE.format(title=title, style=_STYLE, body="".join(sections)).encode())
+    )
 
 
 def _figures(

@@ -6,7 +6,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from scgenot._messages import examples, logger, warn
-from scgenot.pp.genes import Genes, read_genes
+from scgenot.pp.genes import Genes, read_genes, single_copies
 from scgenot.pp.genome import UPSTREAM, Genome
 from scgenot.pp.matrix import Matrix
 from scgenot.pp.modality import one_assay
@@ -66,7 +66,7 @@ def link_peaks(
         listed = lists.explode().str.strip()
         listed = listed[listed != ""]
         return _links(len(var), listed.index.to_numpy(), pd.DataFrame({"name": listed.to_numpy(), "id": None}))
-    table, peaks = read_genes(genes), peak_coordinates(var)
+    table, peaks = single_copies(read_genes(genes)), peak_coordinates(var)
     parsed = np.flatnonzero(peaks["chrom"].notna())
     if len(parsed) == 0:
         raise ValueError(

@@ -17,7 +17,7 @@ from scgenot._checks import as_count
 from scgenot._messages import examples, logger, progress, warn
 from scgenot._text import PathLike, existing, is_content, open_text
 from scgenot.pp.features import Features
-from scgenot.pp.genes import Genes, read_intervals, tidy
+from scgenot.pp.genes import Genes, read_intervals, single_copies, tidy
 from scgenot.pp.genome import UPSTREAM
 from scgenot.pp.overlaps import STRIDE, Intervals
 from scgenot.pp.peaks import chromosome_key, parse_peaks, peak_names
@@ -25,6 +25,8 @@ from scgenot.pp.peaks import chromosome_key, parse_peaks, peak_names
 # Characters that are parsed at once: about 400,000 fragments.
 _BLOCK = 2**24
 _FRAGMENT = re.compile(r"[^\t]+\t\d+\t\d+\t[^\t]*[^\t\d.][^\t]*\t\d+(\t[-+.])?\s*")
+# BD Rhapsody numbers its cells.
+_NUMBERED_CELL = re.compile(r"(chr\w+|\d{1,2}|[XY]|MT)\t(?P<start>\d{2,})\t(?P<end>\d+)\t\d+\t\d+\s*")
 # How every complete file of bgzip ends, and how it begins.
 _BGZF_END, _BGZF_START = bytes.fromhex("4243 0200 1b00 0300 0000 0000 0000 0000"), b"BC\x02\x00"
 
@@ -113,9 +115,14 @@ def is_fragments(path: PathLike) -> bool:
             rows = list(islice((line for line in stream if is_content(line) and not line.startswith("#")), 3))
     except (ValueError, IsADirectoryError):
         return False
-    return bool(rows) and all(
-        _FRAGMENT.fullmatch(row) or re.fullmatch(r"\S+\t\d+\t\d+\t\S*[ACGT]{8}\S*\s*", row) for row in rows
-    )
+    return bool(rows) and all(map(_is_fragment, rows))
+
+
+def _is_fragment(row: str) -> bool:
+    numbered = _NUMBERED_CELL.fullmatch(row)
+    if numbered is not None:
+        return int(numbered["start"]) < int(numbered["end"])
+    return bool(_FRAGMENT.fullmatch(row) or re.fullmatch(r"\S+\t\d+\t\d+\t\S*[ACGT]{8}\S*\s*", row))
 
 
 class _Places:
@@ -177,6 +184,7 @@ def _feature_table(features: Genes | Sequence[str]) -> pd.DataFrame:
     # Peak callers write names and strands too, but genes are far longer.
     if not (named and (table["strand"] != ".").any() and (table["end"] - table["start"]).mean() > 2000):
         return table.assign(name=peak_names(table)).drop_duplicates("name")
+    table = single_copies(table)
     minus = table["strand"] == "-"
     table = table.assign(start=np.maximum(table["start"] - UPSTREAM * ~minus, 0), end=table["end"] + UPSTREAM * minus)
     ordered = table.sort_values("start", kind="stable")

@@ -44,6 +44,8 @@ _STRANDS |= {"plus": "+", "forward": "+", "minus": "-", "reverse": "-", "−1": 
 _FROM_ONE = ("gene start (bp)", "start_position")
 # The longest introns of humans and mice are just above a million bases.
 _LONGEST_INTRON = 1_200_000
+# Their longest genes have two and a half million.
+_LONGEST_GENE = 3_000_000
 _ATTRIBUTE = re.compile(r'(\w+)\s*[ =]\s*"*([^";]*)')
 _POSITION = re.compile(r"\d+(?:[.,]0{1,2})?|\d{1,3}(?:[,.' \xa0\u202f’]\d{3})+(?:[.,]0{1,2})?|\d(?:[.,]\d+)?[eE]\+?\d+")
 _SKIPPED = re.compile(r"\s*\"?(#|track\b|browser\b|sep=)", re.IGNORECASE)
@@ -160,6 +162,17 @@ def _spans(parts: pd.DataFrame) -> pd.DataFrame:
     gaps = spans["start"] - spans.assign(end=spans.groupby(keys)["end"].cummax()).groupby(keys)["end"].shift()
     copies = spans.assign(far=gaps > _LONGEST_INTRON).groupby(keys)["far"].cumsum()
     return parts.assign(copy=copies).groupby([*keys, "copy"], sort=False).agg(ends).reset_index()
+
+
+def single_copies(genes: pd.DataFrame) -> pd.DataFrame:
+    """The table without the rows that span distant copies of one name, and so much of a chromosome between them."""
+    too_long = genes["end"] - genes["start"] > _LONGEST_GENE
+    if too_long.all():
+        return genes
+    if too_long.any():
+        names = examples(genes["name"][too_long], 3)
+        logger.info("%d rows are longer than any gene, and are left out: %s.", too_long.sum(), names)
+    return genes[~too_long]
 
 
 def _named(table: pd.DataFrame, source: str) -> pd.DataFrame:

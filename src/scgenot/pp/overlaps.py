@@ -17,17 +17,34 @@ class Intervals:
     """Half-open intervals on the line, in which others can be looked up."""
 
     def __init__(self, start: np.ndarray, end: np.ndarray) -> None:
-        from ncls import NCLS
-
         self.start, self.end = start.astype(np.int64), end.astype(np.int64)
-        self._index = NCLS(self.start, self.end, np.arange(len(start))) if len(start) else None
+        self._order = _by_start(self.start, self.end)
 
     def overlaps(self, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The numbers of the own and of the given interval, for every pair that shares a base."""
-        if self._index is None or len(start) == 0:
-            return np.zeros(0, int), np.zeros(0, int)
-        given, own = self._index.all_overlaps_both(start.astype(np.int64), end.astype(np.int64), np.arange(len(start)))
-        return own, given
+        """The numbers of the own and of the given interval, for every pair that shares a base.
+
+        Of two that overlap, one starts within the other. So each side is searched for the starts within the other's.
+        """
+        own, given = self._order, _by_start(start, end)
+        around_given, own_inside = _starts_within(start[given], end[given], self.start[own])
+        # A pair with the same start is among the first already.
+        around_own, given_inside = _starts_within(self.start[own] + 1, self.end[own], start[given])
+        return own[np.append(own_inside, around_own)], given[np.append(around_given, given_inside)]
+
+
+def _by_start(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """The intervals that hold a base, in the order of their starts."""
+    order = np.argsort(start, kind="stable")
+    return np.asarray(order[(end > start)[order]])
+
+
+def _starts_within(start: np.ndarray, end: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of an interval and of a position in it, for all such pairs. `positions` are sorted."""
+    first = np.searchsorted(positions, start)
+    counts = np.searchsorted(positions, end) - first
+    intervals = np.repeat(np.arange(len(start)), counts)
+    steps = np.arange(len(intervals)) - (np.cumsum(counts) - counts)[intervals]
+    return intervals, first[intervals] + steps
 
 
 def on_one_line(*tables: pd.DataFrame) -> list[tuple[np.ndarray, np.ndarray]]:

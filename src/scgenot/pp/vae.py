@@ -115,6 +115,8 @@ def require_counts(matrix: Matrix) -> None:
 def train(counts: sparse.csr_array, batches: np.ndarray | None, n_latent: int, epochs: int | None) -> Any:
     """Train scVI quietly, by default for about 3,000 steps, and leave PyTorch's random state as it was."""
     scvi, torch = import_extra("scvi", "vae"), import_extra("torch", "vae")
+    from lightning.pytorch.plugins.environments import LightningEnvironment
+
     keep = np.flatnonzero(counts.sum(axis=1) > 0)
     cells = AnnData(sparse.csr_matrix(counts[keep]), obs=pd.DataFrame(index=keep.astype(str)))
     cells.obs["batch"] = pd.Categorical(np.zeros(len(keep), int) if batches is None else batches[keep])
@@ -137,6 +139,8 @@ def train(counts: sparse.csr_array, batches: np.ndarray | None, n_latent: int, e
                 # Batch normalisation fails on a last batch of one cell.
                 batch_size=_BATCH + (len(keep) % _BATCH == 1),
                 plan_kwargs={"n_epochs_kl_warmup": epochs, "lr": 3e-3},
+                # Lightning would take the tasks of a Slurm job for processes of its own.
+                plugins=[LightningEnvironment()],
                 enable_progress_bar=logger.isEnabledFor(logging.INFO),
             )
         finally:

@@ -30,6 +30,7 @@ from scgenot.problems.times import Time
 from scgenot.problems.translation.modalities import MuData
 from scgenot.problems.translation.options import TranslationParams, TranslationSetup
 from scgenot.problems.translation.problem import TranslationProblem
+from scgenot.tl.descriptions import check_descriptions, target_of
 
 
 @documented(sides=TranslationProblem, setup=TranslationSetup, solve=Problem.solve)
@@ -85,7 +86,8 @@ def translate(
     'trusted'
     """
     solving, setup = _solving(locals(), TranslationParams), among(TranslationSetup, locals())
-    problem = TranslationProblem(source, target)._prepare(setup)
+    problem = TranslationProblem(source, target_of(source, target, solver))._prepare(setup)
+    check_descriptions(solver, problem._params)
     problem.solve(**solving).predict(n_samples=n_samples, key_added=key_added, rng=rng)
     return problem
 
@@ -152,6 +154,7 @@ def temporal(
     """
     solving, setup = _solving(locals(), TemporalParams), among(TemporalSetup, locals())
     problem = TemporalProblem(adata)._prepare(setup)
+    check_descriptions(solver, problem._params)
     journeys(problem._state.timeline, adata, source, target, select=True)
     problem.solve(**solving).predict(n_samples=n_samples, key_added=key_added, rng=rng, source=source, target=target)
     return problem
@@ -225,10 +228,10 @@ def perturb(
 def _solving(arguments: Mapping[str, Any], params: type) -> dict[str, Any]:
     """The arguments of a tool that are for ``solve``. All are checked before any work starts.
 
-    What ``params`` only says of the data is passed over, so that all of it can be given back.
+    What ``params`` only says of the data is left to :func:`check_descriptions`, so that all of it can be given back.
     """
-    remarks = {*field_names(params), "problem", "version"}
-    solver = {name: value for name, value in arguments["solver"].items() if name not in remarks}
+    descriptions = {*field_names(params), "problem", "version"}
+    solver = {name: value for name, value in arguments["solver"].items() if name not in descriptions}
     check_names(solver, [*(name for name in arguments if name != "solver"), *Options.names()])
     solver |= {name: arguments[name] for name in Options.names() if name in arguments}
     estimates(arguments["composition"], solver, "tau_a")

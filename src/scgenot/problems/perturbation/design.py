@@ -1,5 +1,6 @@
 """Who got what: the conditions, doses and groups of a screen."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import field, replace
 
@@ -151,16 +152,19 @@ class Design:
 
     def parts(self, name: str) -> tuple[str, ...]:
         """What a combination consists of, in an order of its own and without the controls."""
-        pieces = [piece.strip() for piece in name.split("+")]
-        return () if name in self.control else tuple(sorted(piece for piece in pieces if piece not in self.control))
+        return () if name in self.control else tuple(sorted(self._without_controls(name)))
 
     def spelt(self, labels: Iterable[str]) -> list[str]:
         """One name for each treatment: ``B+A`` is ``A+B``, and ``A+ctrl`` is ``A``. Fitted names come first."""
         known, names = {(): str(self.control[0])} | {self.parts(name): name for name in self.perturbations[::-1]}, []
         for label in labels:
-            own = "+".join(piece for piece in label.split("+") if piece.strip() not in self.control).strip()
+            pieces = self._without_controls(label)
+            own = label.strip() if pieces == combined_parts(label) else "+".join(pieces)
             names.append(label if label in self.names else known.setdefault(self.parts(label), own))
         return names
+
+    def _without_controls(self, name: str) -> list[str]:
+        return [piece for piece in combined_parts(name) if piece not in self.control]
 
     def _comparable(self, adata: AnnData, table: pd.DataFrame) -> pd.DataFrame:
         """The table, without the conditions that lie wholly in groups that have no controls."""
@@ -196,7 +200,8 @@ class Design:
             doses = values.map({value: float(f"{value:.6g}") for value in values.dropna().unique()}).to_numpy(
                 dtype=float
             )
-            blank = given.isna() | given.astype(str).str.strip().str.lower().isin(["", "na", "nan", "none"])
+            blank = given.isna() | (as_labels(given).codes < 0) | (given.astype(str).str.strip() == "none")
+            doses = np.where(blank, np.nan, doses)
             bad = ~control & ~blank.to_numpy() & ~(np.isfinite(doses) & (doses >= 0))
             if strict and bad.any():
                 raise ValueError(
@@ -208,6 +213,14 @@ class Design:
             control, doses = control | (dosed & (doses == 0)), np.where(undosed, np.nan, doses)
         treated = names.notna() & ~control
         return pd.DataFrame({"name": names, "dose": doses, "control": control, "treated": treated, "undosed": undosed})
+
+
+def combined_parts(name: str) -> list[str]:
+    """The treatments that a plus joins. As a sign, in ``Dox+``, ``+-`` or ``CD4+ CD8-``, it is part of one name."""
+    pieces = re.split(r"\s+\+\s+|\s*\+(?=\S)", name.strip())
+    if all(re.fullmatch(r"[\w(\[][^+]*(?<![-(\[/])", piece) for piece in pieces):
+        return pieces
+    return [name.strip()]
 
 
 def _names(adata: AnnData, key: str, option: str) -> np.ndarray:

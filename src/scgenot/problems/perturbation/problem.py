@@ -474,8 +474,12 @@ class PerturbationProblem(OneSpaceProblem[PerturbationSetup, PerturbationState, 
         >>> problem.choose_tau("drug 1", taus=[0.9]).index.tolist()
         [1.0, 0.9]
         """
-        screen, k = self._data("choose_tau").screen, self._treatment(perturbation, dose).nearest_condition
-        return evaluation.tau_table(screen.whole(k), taus, int(as_generator(rng).integers(2**31)))
+        screen, treatment = self._data("choose_tau").screen, self._treatment(perturbation, dose)
+        if treatment.measured is None:
+            raise ValueError(
+                f"choose_tau needs treated cells, and {treatment.title!r} has none. Name a measured condition."
+            )
+        return evaluation.tau_table(screen.whole(treatment.measured), taus, int(as_generator(rng).integers(2**31)))
 
     def _describe(self) -> dict[str, str]:
         state = self._state

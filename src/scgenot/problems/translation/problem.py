@@ -456,7 +456,7 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
     def evaluate(
         self, source: AnnData, target: AnnData, *, n_samples: int = 30, key_added: str | None = "genot", rng: Seed = 0
     ) -> pd.DataFrame:
-        """Score the model beside two baselines, on paired cells that the fit never saw.
+        """Score the model on paired cells that the fit never saw, and unless it was loaded beside two baselines.
 
         Parameters
         ----------
@@ -478,14 +478,15 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
         ['foscttm', 'label_accuracy']
         """
         model, labeller, generator = self._solved(), self._state.labeller, as_generator(rng)
-        subproblem = self._data("evaluate").subproblem(self._solution.estimated)
         source, target, rows, columns = self._paired(source, target)
         x, true = self.transform_source(source)[rows], self.transform_target(target)[columns]
-        samples = {
-            "scgenot": model.sample(x, n_samples, generator),
-            "discrete plan + regression": barycentric_projection(subproblem, model.options, x, generator)[:, None],
-            "independent coupling": independent_baseline(subproblem.target.points, len(x), rng=generator),
-        }
+        samples = {"scgenot": model.sample(x, n_samples, generator)}
+        alignment = self._parts()[2]
+        if alignment is not None:
+            subproblem = alignment.subproblem(self._solution.estimated)
+            regressed = barycentric_projection(subproblem, model.options, x, generator)
+            samples["discrete plan + regression"] = regressed[:, None]
+            samples["independent coupling"] = independent_baseline(subproblem.target.points, len(x), rng=generator)
         means = {name: drawn[:, 0] for name, drawn in samples.items()} | {"scgenot": model.mean(x)}
         table = pd.DataFrame({"foscttm": {name: foscttm(mean, true) for name, mean in means.items()}})
         if labeller is not None and (key := self._params.label_key) in target.obs:

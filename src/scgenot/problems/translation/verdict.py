@@ -93,7 +93,7 @@ def _check_agreement(evidence: Evidence, agreement: Agreement, *, decisive: bool
             evidence.doubted("agreement", text)
         return
     if not agreement.shown:
-        evidence.doubted("agreement", f"the shared features are too few to rule out chance ({figures})")
+        evidence.doubted("agreement", f"the shared features do not agree enough to rule out chance ({figures})")
     else:
         evidence.passed("agreement", f"shared features that were kept out agree ({figures})")
     if agreement.symmetric and decisive:
