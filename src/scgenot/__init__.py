@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from scgenot.problems.perturbation.problem import PerturbationProblem
     from scgenot.problems.temporal.problem import TemporalProblem
     from scgenot.problems.translation.problem import TranslationProblem
+    from scgenot.tl.checkup import check
 
 __all__ = [
     "GENOT",
@@ -26,6 +27,7 @@ __all__ = [
     "TemporalProblem",
     "TranslationProblem",
     "__version__",
+    "check",
     "datasets",
     "distributed",
     "load",
@@ -43,6 +45,7 @@ __all__ = [
 _NAMESPACES = ("datasets", "distributed", "metrics", "pl", "pp", "tl")
 _HOMES = {
     "GENOT": "core.model",
+    "check": "tl.checkup",
     "read": "io.data",
     "read_table": "io.tables",
     "write_table": "io.tables",

@@ -140,7 +140,7 @@ def _check_stability(evidence: Evidence, name: str, x: np.ndarray, y: np.ndarray
         evidence.passed("stability", "halves of the cells give the same matches")
     else:
         text = f"halves of the cells of {name} give different matches (r = {stability:.2f})"
-        evidence.failed("stability", text, _ADVICE)
+        evidence.failed("stability", text, "Give more cells, or fewer components with n_comps.")
 
 
 def _stability(x: np.ndarray, y: np.ndarray) -> float:

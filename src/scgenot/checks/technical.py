@@ -7,7 +7,7 @@ from scipy import sparse
 
 from scgenot.pp.matrix import Matrix
 from scgenot.pp.normalise import Normaliser, column_moments, depths
-from scgenot.pp.values import in_least_units
+from scgenot.pp.values import as_counts
 
 # A feature is missing from a sample that has none of it, where the other sample's rate would give this many cells.
 _EXPECTED_CELLS = 10
@@ -43,7 +43,7 @@ class Technical:
         missing = float(lacking.all())
         if real and 0 < lacking.mean() < 1:
             missing = 1 - _difference([side[:, ~lacking] for side in sides], matrix.kind, modality)[1] / whole
-        counts = [_as_counts(side, matrix.kind) for side in sides]
+        counts = [as_counts(side, matrix.kind) for side in sides]
         depth, ratio = None, 1.0
         if counts[0] is not None and counts[1] is not None:
             depth, ratio = _by_depth([counts[0], counts[1]], modality)
@@ -60,17 +60,6 @@ def _difference(sides: list[sparse.csr_array], kind: str, modality: str) -> tupl
     centres, variances = zip(*(column_moments(normaliser(side)) for side in sides), strict=True)
     noise = float(sum(own.sum() / side.shape[0] for own, side in zip(variances, sides, strict=True)))
     return list(centres), max(float(((centres[0] - centres[1]) ** 2).sum()) - noise, 0.0), noise
-
-
-def _as_counts(values: sparse.csr_array, kind: str) -> sparse.csr_array | None:
-    """The counts behind the values, if without a logarithm they are whole multiples of each cell's least value."""
-    if kind == "counts":
-        return values.rint()
-    values = values[np.diff(values.indptr) > 0]
-    if values.nnz == 0:
-        return None
-    values = in_least_units(values.expm1() if kind == "log" else values)
-    return values.rint() if (np.abs(values.data - values.data.round()) < 0.02).mean() > 0.95 else None
 
 
 def _by_depth(counts: list[sparse.csr_array], modality: str) -> tuple[float, float]:

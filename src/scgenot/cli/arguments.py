@@ -81,6 +81,14 @@ def build_parser() -> argparse.ArgumentParser:
     _options(predict, perturbation="the one to predict (the strongest)", dose="its dose (the highest)")
     _file_flags(predict, "")
 
+    check = _command(commands, "check", "jobs:check", "say what a file holds, and what in it would spoil a fit")
+    check.add_argument("data", help="the cells")
+    _options(check, time_key="the column of times", lineage_key="a column of clones")
+    _options(check, perturbation_key="the column of treatments", control="the name of the control in that column")
+    _options(check, dose_key="the column of doses", group_key="the column of donors, lines or plates")
+    _options(check, use_rep=_REP, layer="a layer, raw or X")
+    _input_flags(check, "")
+
     report = _command(commands, "report", "jobs:report", "write an HTML report of results or of a saved model")
     report.add_argument("results", help="an .h5ad file that scgenot wrote, or a saved model")
     report.add_argument("-o", "--output", "--out", required=True, help="the .html file to write")
@@ -108,10 +116,10 @@ def _options(command: Any, kind: type = str, /, **helps: str) -> None:
         command.add_argument(f"--{name.replace('_', '-')}", action=_Option, type=kind, metavar=metavar, help=text)
 
 
-def _file_flags(command: argparse.ArgumentParser, *inputs: str) -> None:
+def _input_flags(command: argparse.ArgumentParser, *inputs: str) -> None:
     reading = command.add_argument_group("input")
     for prefix in inputs:
-        reading.add_argument(f"--{prefix}obs", metavar="TABLE", help="cell metadata, with cell names first")
+        reading.add_argument(f"--{prefix}obs", metavar="TABLE", help="cell metadata, with a column of cell names")
         reading.add_argument(
             f"--{prefix}modality", metavar="NAME", help="one modality of the file: rna, atac, adt, ..."
         )
@@ -119,7 +127,11 @@ def _file_flags(command: argparse.ArgumentParser, *inputs: str) -> None:
     reading.add_argument("--encoding", help="of text files, if it is not detected")
     reading.add_argument("--separator", "--sep", help="of text files, if it is not detected")
     reading.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark of text files")
-    reading.add_argument("--backed", action="store_true", help="leave .h5ad and zarr matrices on disk")
+    reading.add_argument("--backed", action="store_true", help="leave .h5ad, .h5mu and zarr matrices on disk")
+
+
+def _file_flags(command: argparse.ArgumentParser, *inputs: str) -> None:
+    _input_flags(command, *inputs)
     writing = command.add_argument_group("output")
     writing.add_argument("-o", "--output", "--out", required=True, help="the .h5ad file to write")
     writing.add_argument("--table", metavar="CSV", help="also write each cell's results as a table")

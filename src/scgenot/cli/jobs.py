@@ -28,6 +28,7 @@ from scgenot.pp.peaks import find_column
 from scgenot.problems.base import Problem
 from scgenot.problems.loading import load
 from scgenot.problems.reference import column
+from scgenot.tl import checkup
 
 
 def translate(arguments: Namespace) -> None:
@@ -98,6 +99,15 @@ def predict(arguments: Namespace) -> None:
         cells = _read(arguments, "data")
     steps.predict(cells, rng=arguments.rng, **arguments.options)
     _finish(arguments, problem, cells)
+
+
+def check(arguments: Namespace) -> None:
+    """Print what the cells are, and what is odd in them. What would stop or spoil a fit is an error."""
+    cells = _read(arguments, "data")
+    result = checkup.check(cells, **_spelt(arguments.options, cells))
+    print(result)
+    if not result.passed:
+        raise ValueError("A fit of these cells would fail or be wrong. The findings say what to change.")
 
 
 def report(arguments: Namespace) -> None:

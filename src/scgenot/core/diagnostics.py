@@ -192,7 +192,10 @@ def settle_ode_steps(flow: Flow, pairs: Pairs, given: int | None, rng: np.random
 def target_match(
     flow: Flow, xi: Rescaler | None, pairs: Pairs, subproblems: list[Subproblem], rng: np.random.Generator
 ) -> tuple[float, bool, bool]:
-    """The energy distance from generated to real cells over their spread, if those are unseen, and if it is small."""
+    """The energy distance from generated to real cells over their spread, if those are unseen, and if it is small.
+
+    Unseen means as a target. A time course also has them as the next step's inputs, which teaches no step's output.
+    """
     largest = sorted(range(len(subproblems)), key=lambda index: -len(pairs.held_out[index]))[:_CHECKED]
     is_held_out = len(pairs.held_out[largest[0]]) > 0
     scores, sizes = [], []

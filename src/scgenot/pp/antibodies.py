@@ -24,15 +24,34 @@ HLA-A-B-C:HLA-A,HLA-B,HLA-C IgM:IGHM IgD:IGHD FceRIa:FCER1A integrinB7:ITGB7 LOX
 TCR:TRAC,TRBC1,TRBC2 TCRVa7.2:TRAV1-2 TCRVd2:TRDV2 B220:PTPRC
 """
 _TABLE = {plain_name(name): genes.split(",") for name, genes in (entry.split(":") for entry in _GENES.split())}
-_DECORATION = re.compile(r"^(adt|prot|ab|anti|hu|ms|humsrt|hums)[._-]|[._-](totalseq\w*|adt|prot|protein|ab)$", re.I)
+# What vendors and converters put around the antigen: a species, a reagent's line or number, or a metal.
+_AFFIX = re.compile(
+    r"^((adt|prot|ab|anti|α|hu|ms|hums|humsrt|human|mouse|rat)[\W_]+)+|(-(totalseq\w*|total[abc]|adt|prot|ab))+$|^α",
+    re.IGNORECASE,
+)
+_NO_ANTIGEN = re.compile(
+    r"adt|prot|protein|ab|anti|antibody|human|mouse|rat|pabo|total(seq)?\W*[a-d]?\d*|(a[hm]s|amm|[a-d])\d{4}|"
+    r"\d{2,3}[a-z]{1,2}|[a-z]{1,2}\d{2,3}di|\d+",
+    re.IGNORECASE,
+)
+# An antigen, its other name, and a clone.
+_MOST_WORDS = 3
+
+
+def antigens(name: str) -> list[str]:
+    """What an antibody's name may be against, best first: ``CD197`` and ``CCR7`` for ``anti-human CD197 (CCR7)``."""
+    words = [_AFFIX.sub("", word) for word in re.split(r"[|:_ (),;/]+|\.(?=\D{2})|[-.]\d$", _AFFIX.sub("", name))]
+    words = [word for word in words if word and not _NO_ANTIGEN.fullmatch(word)][:_MOST_WORDS]
+    # A name such as HLA_DR or PD-1 is one word in pieces.
+    return list(dict.fromkeys([_AFFIX.sub("", name), "-".join(words), "-".join(words[:2]), *words]))
 
 
 def antibody_genes(names: np.ndarray) -> list[np.ndarray]:
-    """Candidate symbols for each antibody, best first. Tags such as ``_TotalSeqB`` are ignored."""
+    """Candidate symbols for each antibody, best first."""
     candidates = []
     for name in names:
-        bare = _DECORATION.sub("", _DECORATION.sub("", str(name)))
-        first = re.split(r"[_( ]|-\d$", bare)[0]
-        candidates.append([*_TABLE.get(plain_name(bare), _TABLE.get(plain_name(first), [])), bare, first])
+        words = antigens(str(name))
+        listed = next((_TABLE[plain_name(word)] for word in words if plain_name(word) in _TABLE), [])
+        candidates.append([*listed, *words])
     width = max(map(len, candidates))
     return list(np.array([row + [None] * (width - len(row)) for row in candidates], dtype=object).T)

@@ -79,8 +79,8 @@ def _from_tables(peaks: pd.DataFrame, peak_var: pd.DataFrame, gene_var: pd.DataF
         scores = {build: (found - chance) / np.sqrt(chance + 1) for build, (found, chance) in hits.items()}
         if best := max(scores, key=scores.__getitem__, default=None):
             found, chance = hits[best]
-            too_few_to_deny = builds is named and chance < 3
-            if too_few_to_deny or (scores[best] > 4 and found > 2 * chance):
+            cannot_deny = builds is named and (chance < 3 or Genome(peaks, tables[best]).is_tiled)
+            if cannot_deny or (scores[best] > 4 and found > 2 * chance):
                 why = (
                     "as .var says"
                     if builds is named
@@ -88,6 +88,8 @@ def _from_tables(peaks: pd.DataFrame, peak_var: pd.DataFrame, gene_var: pd.DataF
                 )
                 logger.info("The peaks are of the genome build %s, %s.", best, why)
                 return tables[best], f"with the genes of {best}"
+    if Genome(peaks, _table(alike[0])).is_tiled:
+        raise NoGenesError(f"Peaks cannot be linked to genes: they are bins, which do not show their build. {_FIX}")
     raise NoGenesError(
         f"Peaks cannot be linked to genes: they gather at the promoters of none of the builds {', '.join(BUILDS)}"
         f"{f', and .var names {said!r}' if said else ''}. {_FIX}"

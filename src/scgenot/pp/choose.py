@@ -105,14 +105,19 @@ def is_stored(adata: AnnData, rep: Rep) -> bool:
     return isinstance(rep, str) and (automatic or rep in adata.obsm or rep not in _NAMED)
 
 
+def stored_key(adata: AnnData, rep: Rep) -> str:
+    """The key of ``.obsm`` that `rep` asks for, if it :func:`is_stored`."""
+    key = "X_pca" if rep == "auto" else str(rep)
+    return find_obsm(adata, key) or key
+
+
 def represent(
     adata: AnnData, rep: Rep, matrix: Matrix | None, n_comps: int, epochs: int | None, label: str
 ) -> Representation:
     """Fit the representation `rep`, on this `matrix` of `adata` unless it is stored."""
     fitted: Representation
     if is_stored(adata, rep):
-        key = "X_pca" if rep == "auto" else str(rep)
-        fitted, seen = Stored.fit_checked(adata, find_obsm(adata, key) or key, label), ""
+        fitted, seen = Stored.fit_checked(adata, stored_key(adata, rep), label), ""
     elif not isinstance(rep, str):
         fitted, seen = VAE.adopt(rep, matrix or Matrix.choose(adata, label=label)), ""
     else:

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from scgenot._messages import examples, warn
 from scgenot._records import record
+from scgenot.pp import scaling
 from scgenot.pp.cells import require_cells
 from scgenot.pp.matrix import COUNT_LAYERS, Matrix, layers_of
 from scgenot.pp.modality import detect
@@ -28,6 +29,7 @@ class Features:
     """`rates` are the shares of the cells that had each feature, and `aliases` their other names, or empty texts.
 
     `positions` names each feature like ``chr1:100-600``, if they are peaks. `layer` is kept if the user named it.
+    Of scaled values it keeps their `floors`, and in `n_centred` the number of cells if they were centred on their own.
     """
 
     names: np.ndarray
@@ -37,11 +39,14 @@ class Features:
     rates: np.ndarray | None = None
     aliases: list[np.ndarray] = field(default_factory=list)
     positions: np.ndarray | None = None
+    floors: np.ndarray | None = None
+    n_centred: int = 0
 
     @classmethod
     def of(cls, matrix: Matrix) -> "Features":
         """The features of a training matrix."""
         some, modality = matrix.survey(most=2000)[1], detect(matrix)
+        is_scaled = matrix.kind == "scaled"
         return cls(
             matrix.names.to_numpy(dtype=str),
             "measured" if modality == "measurements" else matrix.kind,
@@ -50,6 +55,8 @@ class Features:
             (np.bincount(some.indices, minlength=some.shape[1]) / some.shape[0]).astype(np.float32),
             [names.astype(str) for names in aliases(matrix.var)],
             peak_names(peak_coordinates(matrix.var)) if modality == "peaks" else None,
+            scaling.floors(matrix.glimpse) if is_scaled else None,
+            matrix.n_obs if is_scaled and _is_centred(matrix) else 0,
         )
 
     @property
@@ -75,6 +82,7 @@ class Features:
         present = np.ones(len(self.names), bool) if mapping is None else mapping.sum(axis=0) > 0
         self._check_missing(matrix, present)
         aligned = matrix if mapping is None else matrix.through(mapping, pd.DataFrame(index=self.names))
+        self._check_scaling(aligned)
         return Aligned(aligned, present & ~self._padded(aligned, present))
 
     def _check_values(self, matrix: Matrix, as_given: bool) -> None:
@@ -93,6 +101,18 @@ class Features:
             warn(
                 f"{matrix.where} seems normalised otherwise than the training cells: before the logarithm a cell sums "
                 f"to about {own:,.0f}, not {self.level:,.0f}. Use the same target sum and logarithm, or fit on counts."
+            )
+
+    def _check_scaling(self, matrix: Matrix) -> None:
+        if self.floors is None or matrix.kind != "scaled":
+            return
+        are_other_cells = self.n_centred not in (0, matrix.n_obs)
+        if scaling.floors_differ(self.floors, scaling.floors(matrix.glimpse)) or (
+            are_other_cells and _is_centred(matrix)
+        ):
+            warn(
+                f"{matrix.where} seems to have been scaled on its own, which moves its cells to the middle of the "
+                "training cells. Scale them by the training cells' means and spreads, or fit on counts."
             )
 
     def _mapping(self, matrix: Matrix) -> sparse.csr_array | None:
@@ -143,6 +163,12 @@ class Features:
             raise ValueError(f"{text} Give cells in which they were measured, or fit on the features that both have.")
         warn(f"{text} They count as average, which makes predictions less sure.")
         return np.asarray(zero)
+
+
+def _is_centred(matrix: Matrix) -> bool:
+    columns = scaling.unclipped(matrix.glimpse)
+    chunks = (chunk[:, columns] for chunk in matrix.chunks(dense=True))
+    return scaling.centred_within(chunks, np.zeros(matrix.n_obs, int))
 
 
 @dataclass(frozen=True)

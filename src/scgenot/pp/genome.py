@@ -9,6 +9,7 @@ from scgenot.pp.overlaps import STRIDE, Intervals, on_one_line
 UPSTREAM = 2000
 # About the width of a peak, on either side of a start.
 _PROMOTER = 500
+_LEAST_BIN, _WIDEST_PEAK = 100, 5000
 # Far enough to leave a promoter, near enough to stay in regions as rich in genes.
 _SHIFTS = (-160_000, -80_000, -40_000, -20_000, 20_000, 40_000, 80_000, 160_000)
 
@@ -21,16 +22,26 @@ class Genome:
         self.peaks, self.minus = Intervals(*own), (genes["strand"] == "-").to_numpy()
         self.n_unplaced = int((~np.isin(own[0] // STRIDE, self.start // STRIDE)).sum())
 
+    @property
+    def is_tiled(self) -> bool:
+        """Whether the peaks are bins on a grid, or wide windows. They lie everywhere, and so cannot show a build."""
+        widths = self.peaks.end - self.peaks.start
+        if len(widths) < 2:
+            return False
+        gaps = np.diff(np.unique(self.peaks.start))
+        step = np.gcd.reduce(gaps[gaps < STRIDE // 2])
+        return bool(step >= _LEAST_BIN or np.median(widths) >= _WIDEST_PEAK)
+
     def at_promoters(self) -> tuple[int, float]:
         """How many peaks lie at the genes' starts, and how many would by chance."""
         first = np.where(self.minus, self.end, self.start)
         return self._hits(first - _PROMOTER, first + _PROMOTER)
 
     def fits(self) -> bool:
-        """Whether peaks crowd at promoters or keep to gene bodies, or are too few to tell."""
+        """Whether peaks crowd at promoters or keep to gene bodies, or cannot tell."""
         (at_promoters, by_chance), (in_bodies, in_moved_bodies) = self.at_promoters(), self._hits(self.start, self.end)
-        too_few_to_tell = len(self.peaks.start) < 200 or by_chance < 3
-        return too_few_to_tell or at_promoters > 2 * by_chance or in_bodies > 1.25 * in_moved_bodies
+        cannot_tell = len(self.peaks.start) < 200 or by_chance < 3 or self.is_tiled
+        return cannot_tell or at_promoters > 2 * by_chance or in_bodies > 1.25 * in_moved_bodies
 
     def _hits(self, start: np.ndarray, end: np.ndarray) -> tuple[int, float]:
         """The peaks in these intervals, and the mean number in the same intervals moved along the genome."""

@@ -12,7 +12,9 @@ from scgenot.pp.peaks import find_column, parse_peaks, peak_coordinates
 from scgenot.pp.values import LARGEST_LOG, logged_counts
 
 DIMENSION = re.compile(r"(x_)?(pca?|topic|lsi|umap|tsne|dc|dim|factor|latent|component|spring)[_ .-]?\d+", re.I)
-_ANTIBODY = re.compile(r"^(adt[_-])?(hu\.|ms\.)?(CD\d+|Ig[A-Z]|HLA)|totalseq|^(adt|prot)[_-]|[_-](adt|prot)$", re.I)
+_ANTIBODY = re.compile(
+    r"(^|[\W_])(CD\d+|Ig[A-Z]|HLA)|total(seq|[abc]$)|^(adt|prot|anti)[\W_]|[\W_](adt|prot|pabo)$", re.IGNORECASE
+)
 _ON_CHROMOSOME = r"(chr)?\w{1,2}[:_-]\d+[-_]\d+$"
 _TYPES = {"peaks": "peaks", "atac": "peaks", "antibody capture": "proteins", "adt": "proteins"}
 _TYPES |= dict.fromkeys(("gene expression", "gex", "rna"), "genes")

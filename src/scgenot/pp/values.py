@@ -46,6 +46,17 @@ def in_least_units(values: sparse.csr_array) -> sparse.csr_array:
     return scale_rows(values, 1 / np.minimum.reduceat(values.data, values.indptr[:-1]))
 
 
+def as_counts(values: sparse.csr_array, kind: str) -> sparse.csr_array | None:
+    """The counts behind the values, if without a logarithm they are whole multiples of each cell's least value."""
+    if kind == "counts":
+        return values.rint()
+    values = values[np.diff(values.indptr) > 0]
+    if values.nnz == 0:
+        return None
+    values = in_least_units(values.expm1() if kind == "log" else values)
+    return values.rint() if (np.abs(values.data - values.data.round()) < 0.02).mean() > 0.95 else None
+
+
 def _in_steps(values: sparse.csr_array) -> bool:
     """Whether each cell's values are small whole multiples of its least."""
     steps = in_least_units(values).data

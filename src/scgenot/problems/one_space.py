@@ -7,14 +7,15 @@ import numpy as np
 from anndata import AnnData
 
 from scgenot._docs import documented
+from scgenot.checks.inputs.finding import Input
+from scgenot.checks.inputs.table import inspect
 from scgenot.checks.samples import SampleChecks
+from scgenot.checks.verdict import Evidence
 from scgenot.pp.cells import writable
-from scgenot.pp.choose import Rep, is_stored, read_matrix, represent
+from scgenot.pp.choose import Rep, is_stored, represent
 from scgenot.pp.expression import Decoder
 from scgenot.pp.matrix import Matrix
-from scgenot.pp.modality import one_assay
 from scgenot.pp.representations import Representation
-from scgenot.pp.samples import check_one_space, harmonised
 from scgenot.problems.base import Data, Params, Problem
 
 
@@ -40,18 +41,15 @@ class OneSpaceSetup:
     layer: str | None = None
     vae_epochs: int | None = None
 
-    def embed(self, adata: AnnData, keys: list[str | None]) -> "Embedding":
-        """The cells, whose samples the columns `keys` name. Those of the first are compared with each other."""
-        given, stored = [key for key in keys if key is not None], is_stored(adata, self.use_rep)
-        whole = matrix = read_matrix(adata, self.use_rep, self.layer, "adata")
-        if whole is not None:
-            whole = one_assay(whole)
-            matrix = whole if stored else harmonised(whole, given, compared=given[0])
+    def embed(self, adata: AnnData, compared_key: str, group_key: str | None, **columns: Any) -> "Embedding":
+        """Check the cells, and fit their coordinates. `columns` are further fields of :class:`Input`."""
+        given = Input.read(adata, self.use_rep, self.layer, compared_key, group_key, **columns)
+        stored = is_stored(adata, self.use_rep)
+        # The features beside the user's own coordinates are not their choice of input, so they stop no fit.
+        matrix, evidence = inspect(given, "columns", "coordinates", *([] if stored else ["matrix"]))
         rep = represent(adata, self.use_rep, matrix, self.n_comps, self.vae_epochs, "adata")
         x, empty = rep.embed(adata)
-        if stored or rep.name == "X":
-            check_one_space(x, adata.obs[given], rep.describe())
-        return Embedding(rep, x, empty, matrix, SampleChecks.of(whole, x, own=stored))
+        return Embedding(rep, x, empty, matrix, evidence, SampleChecks.of(given.matrix, x, own=stored))
 
 
 @dataclass(frozen=True)
@@ -62,6 +60,7 @@ class Embedding:
     x: np.ndarray
     empty: np.ndarray
     matrix: Matrix | None
+    evidence: Evidence
     checks: SampleChecks
 
 

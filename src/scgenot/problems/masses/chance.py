@@ -11,6 +11,8 @@ from scgenot.stats.errors import posterior
 _CHANGES = np.array([0, *np.geomspace(4, 4**6, 6)])
 # A cluster that only chance has filled keeps this much of its mass, so that its cells still have ancestors.
 _LEAST_WEIGHT = 0.05
+# Where the samples lie in other clusters, a branch holds other populations of each, whose shares do not compare.
+_LEAST_OVERLAP = 0.5
 
 
 def evening(source: np.ndarray, target: np.ndarray, centres: np.ndarray) -> np.ndarray:
@@ -36,6 +38,7 @@ def evening(source: np.ndarray, target: np.ndarray, centres: np.ndarray) -> np.n
     real = split_before + _real_part(before, after)[:, None] * (split_after - split_before)
     # An empty branch cannot be weighted up, and without earlier cells there is nothing to compare with.
     comparable = (after > 0).all(axis=1, keepdims=True) & (n_before > 0)
+    comparable &= _overlaps(source[used], target[used], forks)[:, None] > _LEAST_OVERLAP
     factors = np.divide(real, split_after, out=np.ones(real.shape), where=comparable)
 
     by_node = np.ones(2 * len(used) - 1)
@@ -84,6 +87,13 @@ def _branch_counts(counts: np.ndarray, forks: np.ndarray) -> np.ndarray:
     for left, right in forks:
         by_node.append(by_node[left] + by_node[right])
     return np.asarray(np.array(by_node, dtype=np.float64)[forks])
+
+
+def _overlaps(source: np.ndarray, target: np.ndarray, forks: np.ndarray) -> np.ndarray:
+    """For each fork, how much both samples' shares of the clusters below it have in common: from 0 to 1."""
+    below = _branch_counts(np.eye(len(source)), forks).sum(axis=1)
+    before, after = (below * counts / np.maximum(below @ counts, 1)[:, None] for counts in (source, target))
+    return np.asarray(np.minimum(before, after).sum(axis=1))
 
 
 def _real_part(before: np.ndarray, after: np.ndarray) -> np.ndarray:

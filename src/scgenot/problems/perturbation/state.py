@@ -63,7 +63,7 @@ def prepare_state(adata: AnnData, setup: PerturbationSetup) -> tuple[Perturbatio
         adata, setup.perturbation_key, setup.control, setup.dose_key, setup.group_key, setup.replicate_key
     )
     descriptors = None if setup.descriptors is None else checked_descriptors(setup.descriptors, design)
-    embedded = setup.embed(adata, [setup.perturbation_key, setup.group_key])
+    embedded = setup.embed(adata, setup.perturbation_key, setup.group_key, dose_key=setup.dose_key)
     x = embedded.x
     decoder = Decoder.fit(embedded.matrix, x, embedded.rep)
     codes = np.full(len(x), -1) if labels is None else np.asarray(labels.codes, np.int64)
@@ -128,7 +128,7 @@ def prepare_state(adata: AnnData, setup: PerturbationSetup) -> tuple[Perturbatio
         if design.replicate_key is None
         else ReplicateResults.of(screen, features, effects, responded),
     )
-    evidence = check_samples(embedded.checks, screen, state, adata.obs)
+    evidence = embedded.evidence + check_samples(embedded.checks, screen, state, adata.obs)
     return state, ScreenData(screen, comparisons, origins, reader, responded, evidence)
 
 

@@ -57,7 +57,7 @@ def prepare_state(adata: AnnData, setup: TemporalSetup) -> tuple[TemporalParams,
     if course.restriction is not None:
         _check_restriction(course, course.restriction)
 
-    cells = setup.embed(adata, [setup.time_key])
+    cells = setup.embed(adata, setup.time_key, None, time_key=setup.time_key, lineage_key=setup.lineage_key)
     x = cells.x
     course = replace(course, points=x, times=np.where(cells.empty, -1, course.times))
     prior = prior or growth.Prior.of_genes(cells.matrix, setup.growth_genes, timeline)
@@ -93,7 +93,9 @@ def prepare_state(adata: AnnData, setup: TemporalSetup) -> tuple[TemporalParams,
         groups=[Group(name, _snapshots(course, group)) for group, name in enumerate(course.group_names)],
     )
     steps = build_steps(course, Side(x, None, shape, labels=clones), prior, lineages, graph)
-    evidence = verdict.check_snapshots(cells.checks, members, timeline, shape is None and clones is None)
+    evidence = cells.evidence + verdict.check_snapshots(
+        cells.checks, members, timeline, shape is None and clones is None
+    )
     for step in steps:
         step.change.judge(evidence)
     return params, state, TemporalData(course, steps, evidence, None if prior is None else prior.scores)

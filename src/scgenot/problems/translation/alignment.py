@@ -1,6 +1,6 @@
 """What ties a translation's two sides together during the fit: a shared space, and the populations matched in it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from scipy import sparse
 
 from scgenot._checks import require_memory
 from scgenot._messages import examples, warn
+from scgenot.checks.verdict import Evidence
 from scgenot.core.costs import unit_rows
 from scgenot.core.subproblem import Side, Subproblem
 from scgenot.pp import shared
@@ -94,6 +95,8 @@ class Alignment:
     unmatched: Unmatched | None = None
     #: The target's labels. They enter the fit only through what is `known`.
     labels: pd.Categorical | None = None
+    #: What the checks of the input found.
+    evidence: Evidence = field(default_factory=Evidence)
 
     @property
     def by_features(self) -> bool:

@@ -125,7 +125,7 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
         model = fitted_model([subproblem], config.options, rng)
 
         by_shape = config.options.alpha == 1
-        evidence = verdict.check_link(alignment, by_shape=by_shape)
+        evidence = alignment.evidence + verdict.check_link(alignment, by_shape=by_shape)
         credit = verdict.credit(alignment, evidence, by_shape=by_shape)
         predicted = Predicted.of(model, alignment)
         skewed = any(shares.differs.any() for shares in state.shares.values())

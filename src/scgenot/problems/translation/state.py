@@ -6,18 +6,20 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from scgenot._labels import as_list
+from scgenot._labels import as_labels, as_list
 from scgenot._messages import logger, warn
 from scgenot._records import record
+from scgenot.checks.inputs.finding import Input
+from scgenot.checks.inputs.table import inspect
+from scgenot.checks.verdict import Evidence
 from scgenot.core.compiled import spare_core
 from scgenot.core.fitting import compile_ahead
 from scgenot.core.model import GENOT
 from scgenot.core.options import Options
 from scgenot.pp.choose import check_rep, read_matrix, represent
 from scgenot.pp.expression import Decoder, require_decoder
-from scgenot.pp.link import two_assays
+from scgenot.pp.link import Link, two_assays
 from scgenot.pp.representations import Representation
-from scgenot.pp.samples import harmonised
 from scgenot.problems.reference import Labeller, Novelty, check_sizes, optional_labels, total_variance
 from scgenot.problems.shares import Shares, clusters
 from scgenot.problems.summaries import Summary, batches
@@ -124,11 +126,17 @@ def prepare_state(source: AnnData, target: AnnData, setup: TranslationSetup) -> 
         source, target, setup.pairs, setup.label_key if setup.match_labels else None, setup.batch_key
     )
     keys = [] if setup.batch_key is None else as_list(setup.batch_key)
-    matrices = [
-        side and harmonised(side, keys)
-        for side in two_assays(*(read_matrix(*side, name) for name, side in asked.items()))
-    ]
+    matrices, evidence = [], Evidence()
+    given = two_assays(*(read_matrix(*side, name) for name, side in asked.items()))
+    for cells, matrix in zip((source, target), given, strict=True):
+        mended, found = inspect(Input(cells, matrix, sample_keys=keys), "matrix")
+        matrices.append(mended)
+        evidence += found
     shared = find_shared(source, target, matrices, setup, known.informs)
+    if setup.match_labels and labels is not None:
+        both = as_labels(source.obs[setup.label_key]), labels
+        link = shared if isinstance(shared, Link) else None
+        evidence += inspect(Input(source, matrices[0], matched_labels=both, link=link), "both sides")[1]
     reps = [
         represent(cells, rep, matrix, setup.n_comps, setup.vae_epochs, name)
         for (name, (cells, rep, _)), matrix in zip(asked.items(), matrices, strict=True)
@@ -165,4 +173,4 @@ def prepare_state(source: AnnData, target: AnnData, setup: TranslationSetup) -> 
         unmatched=alignment.unmatched,
         imputer=None if decoder is None or matrices[1] is None else Imputer.fit(matrices[1], decoder, y, labels),
     )
-    return state, replace(alignment, labels=labels)
+    return state, replace(alignment, labels=labels, evidence=evidence)

@@ -67,6 +67,8 @@ def judge(
 
 def credit(alignment: Alignment, evidence: Evidence, *, by_shape: bool) -> float:
     """The weight of the match in a label. One that nothing supports is as likely wrong as right."""
+    if any(check.name == "input" and check.limit == "untrusted" for check in evidence.checks):
+        return 0.5
     if any(check.name == "known cells" and check.status == "passed" for check in evidence.checks):
         return 1.0
     return 0.5 if by_shape or not alignment.estimable else 1.0
