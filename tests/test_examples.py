@@ -94,5 +94,8 @@ def test_the_papers_applications_run_on_stand_ins(script, score, bounds, monkeyp
         pytest.importorskip("cellrank")
     monkeypatch.setattr(sys, "argv", [script, "--stand-in"])
     runpy.run_path(str(ROOT / "datasets" / f"{script}.py"))
-    values = [float(value) for value in re.findall(rf"{score} +(-?\d\.\d+)", capsys.readouterr().out)]
+    printed = capsys.readouterr().out
+    values = [float(value) for value in re.findall(rf"{score} +(-?\d\.\d+)", printed)]
     assert len(values) == 2 and bounds[0] <= min(values) <= max(values) <= bounds[1]
+    if script == "pancreas":
+        assert min(values) > max(map(float, re.findall(r"random descendants (\d\.\d+)", printed)))

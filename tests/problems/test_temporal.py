@@ -16,7 +16,7 @@ def test_unseen_cells_get_growth(temporal, time_course):
     new = time_course[1300:].copy()
     temporal.predict(new)
     early = new[new.obs["day"] < 5]
-    assert stats.spearmanr(early.obs["genot_growth"], early.obs["true_growth"]).statistic > 0.4
+    assert stats.spearmanr(early.obs["genot_growth"], early.obs["true_growth"]).statistic > 0.7
     durations = early.obs["day"].map({0: 2, 2: 1.5, 3.5: 1.5})
     np.testing.assert_allclose(np.exp(early.obs["genot_growth_rate"] * durations), early.obs["genot_growth"], rtol=1e-4)
 
@@ -82,12 +82,12 @@ def test_push_over_two_steps_is_two_pushes_and_pull_finds_ancestors(temporal, ti
     ancestors = temporal.pull(2, 5, "cell_type", "Alpha", return_all=True, **cells)
     assert list(ancestors) == [2, 3.5, 5]
     by_type = time_course.obs.query("day == 2").groupby("cell_type", observed=True)["genot_pull"].sum()
-    assert by_type.sum() == pytest.approx(1) and by_type["Intermediate"] < 0.1
+    assert by_type.sum() == pytest.approx(1) and by_type["Intermediate"] < 0.06
 
 
 def test_fates_and_their_driver_genes(temporal, time_course, tmp_path):
     fates = temporal.fate_probabilities(adata=time_course)
-    assert np.corrcoef(fates["Alpha"], time_course.obsm["true_fates"]["Alpha"])[0, 1] > 0.75
+    assert np.corrcoef(fates["Alpha"], time_course.obsm["true_fates"]["Alpha"])[0, 1] > 0.88
     pd.testing.assert_frame_equal(round_trip(time_course, tmp_path).obsm["genot_fates"], fates, check_column_type=False)
     drivers = temporal.driver_genes("Alpha", source=2, adata=time_course)
     assert (time_course.var["follows"][drivers.index[:10]] == "Alpha").all()
@@ -143,9 +143,10 @@ def test_ct_error_and_cellrank(temporal, time_course, tmp_path):
     time_course.obs["odd"] = time_course.obs["cell_type"].cat.rename_categories(lambda name: f"type_{name}/x")
     assert temporal.tsi(["type_Progenitor/x"], label_key="odd", n_macrostates=2, max_cells=400, adata=time_course) == 0
     wanted = [f"type_{name}/x" for name in ("Alpha", "Beta", "Delta")]
-    score = temporal.tsi(wanted, label_key="odd", max_cells=800, adata=time_course)
+    score = temporal.tsi(wanted, label_key="odd", n_macrostates=5, max_cells=800, adata=time_course)
     saved = round_trip(time_course, tmp_path)
     assert saved.uns["genot"]["metrics"]["tsi"] == score > 0.8 and "ct_error" in saved.uns["genot"]["metrics"]
+    assert score > saved.uns["genot"]["metrics"]["tsi_independent"] + 0.1
     assert "type_Alpha/x" in set(saved.obs["genot_macrostate"])
 
 

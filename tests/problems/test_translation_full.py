@@ -57,7 +57,7 @@ def test_transfer_of_a_column_and_of_an_embedding(translation, multiome, tmp_pat
 
 def test_true_pairs_have_the_higher_density(translation, multiome):
     *_, new_atac, new_rna, _ = multiome
-    assert (translation.score_pairs(new_atac, new_rna) > translation.score_pairs(new_atac, new_rna[::-1])).mean() > 0.75
+    assert (translation.score_pairs(new_atac, new_rna) > translation.score_pairs(new_atac, new_rna[::-1])).mean() > 0.84
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning:mudata")
