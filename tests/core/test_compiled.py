@@ -77,6 +77,9 @@ def test_a_folder_that_cannot_be_made_or_trusted_is_done_without(made, tmp_path,
     (tmp_path / "file").touch()
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
     assert np.array_equal(anew(), expected) and len(made) == 3
+    for folder, n_made in ((tmp_path / "own", 4), (tmp_path / "own", 4), ("off", 5), ("off", 6)):
+        monkeypatch.setenv("SCGENOT_COMPILED", str(folder))
+        assert np.array_equal(anew(), expected) and len(made) == n_made
 
 
 @pytest.mark.slow

@@ -30,6 +30,26 @@ def test_gaussian_density(model, rng):
     assert np.abs(exact - TRUTH.log_prob(x, y)).mean() < 0.25
 
 
+def test_the_flow_alone_learns_the_gaussian_conditionals(rng):
+    # By default a fitted Gaussian leaves the flow nothing to learn here. The published network has none.
+    truth = Gaussians.random(2)
+    model = sg.GENOT(
+        epsilon=truth.epsilon,
+        scale_cost=1.0,
+        network="paper",
+        width=32,
+        n_steps=1000,
+        pairs_per_step=256,
+        learning_rate=2e-3,
+    )
+    model.fit(truth.source(1500, rng), truth.target(1500, rng))
+    x = truth.source(100, rng)
+    y = truth.sample(x, 1, rng)[:, 0]
+    assert not model.fitted.flow.is_gaussian
+    assert sg.metrics.cbw_uvp(model.sample(x, 200), *truth.moments(x), np.trace(truth.b)) < 2
+    assert np.abs(model.log_prob(x, y) - truth.log_prob(x, y)).mean() < 0.4
+
+
 def test_density_of_a_two_peaked_law_integrates_to_one_and_matches_samples(rng):
     x, y = rng.normal(size=(600, 2)), blobs([[0, -2], [0, 2]], [150, 450], rng)[0]
     x[:, 1] = 0

@@ -17,8 +17,8 @@ def test_foscttm_by_its_definition(rng):
     np.testing.assert_allclose(metrics.foscttm(predicted, true, per_cell=True), expected)
 
 
-def test_foscttm_counts_no_ties_and_checks_shapes():
-    assert metrics.foscttm(np.full((5, 2), 0.1), np.full((5, 2), 0.7)) == 0
+def test_foscttm_counts_ties_as_half_and_checks_shapes():
+    assert metrics.foscttm(np.full((5, 2), 0.1), np.full((5, 2), 0.7)) == 0.5
     assert metrics.foscttm([[0], [1]], [[1], [0]]) == 1
     with pytest.raises(ValueError, match="shapes"):
         metrics.foscttm(np.ones((3, 2)), np.ones((4, 2)))
@@ -106,6 +106,12 @@ def test_the_sisters_score_is_0_for_random_cells_and_highest_for_the_clones_own_
     assert abs(score(later[rng.integers(400, size=(400, 10))])) < 0.03
     right, narrow, wide = (score(centres[clones, None] + scale * noise) for scale in (1, 0.1, 3))
     assert right > max(narrow, wide) + 0.03 > 0.5
+
+
+def test_predictions_that_repeat_score_as_with_a_trace_of_noise(rng):
+    true = rng.normal(size=(300, 5)) + 10 * (np.arange(300) % 2)[:, None]
+    assert metrics.foscttm(np.zeros_like(true), true) == pytest.approx(0.5)
+    assert metrics.foscttm(true.mean(axis=1, keepdims=True).round(-1) + 0 * true, true) == pytest.approx(0.25, abs=0.01)
 
 
 def test_baselines(rng):

@@ -14,8 +14,9 @@ def test_without_the_extra_the_error_gives_the_command(multiome, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:.*be trusted", "ignore:The orientation")
-def test_a_real_training_gives_a_shared_space_and_a_representation(multiome):
+def test_a_real_training_gives_a_shared_space_and_a_representation(multiome, monkeypatch):
     pytest.importorskip("scvi")
+    monkeypatch.setenv("SLURM_NTASKS", "4")  # Lightning would refuse such a job.
     atac, rna, new_atac, new_rna, genes = multiome
     problem = sg.tl.translate(atac, rna, genes=genes, shared_rep="vae", target_rep="vae", vae_epochs=60, alpha=0)
     # With alpha=0 nothing but the shared space matches the cells.

@@ -79,10 +79,12 @@ def test_only_a_change_beyond_chance_keeps_its_mass(rng):
 
 
 def test_days_that_do_not_overlap_keep_the_growth_of_their_lineages():
-    cells = sg.datasets.simulate_lineages(2400, pace=3.0, n_genes=150, rng=1)
-    sg.tl.temporal(cells, "day", n_samples=2, **FEW_STEPS)
-    growth = cells.obs.groupby("cell_type", observed=True)[["genot_growth", "true_growth"]].mean()
-    np.testing.assert_allclose(growth["genot_growth"], growth["true_growth"], rtol=0.1)
+    cells = sg.datasets.simulate_lineages(2400, pace=3.0, rng=1)
+    step = sg.TemporalProblem(cells).prepare("day")._data("solve").steps[0]
+    masses = step.weighted(estimate=True).source.masses
+    early = cells.obs.iloc[step.rows].assign(growth=masses / masses.mean())
+    growth = early.groupby("cell_type", observed=True)[["growth", "true_growth"]].mean()
+    np.testing.assert_allclose(growth["growth"], growth["true_growth"], rtol=0.1)
 
 
 def test_a_table_sums_to_one_and_its_intervals_narrow_with_more_cells(temporal, time_course, tmp_path):

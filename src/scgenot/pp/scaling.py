@@ -11,8 +11,9 @@ from scipy.special import chdtri
 _LEAST_FEATURES, _LEAST_CELLS = 8, 20
 # Features that say enough of a large matrix.
 _MOST_FEATURES = 200
-# The share of the features whose means lie this close by chance alone.
-_BY_CHANCE = 0.02
+# Most features must be among this share of the closest means that chance gives. Of many, the share can be larger,
+# which also finds residuals, whose means are only nearly 0.
+_BY_CHANCE, _BY_CHANCE_OF_MANY, _MANY_FEATURES = 0.02, 0.15, 50
 
 
 def floors(values: sparse.csr_array) -> np.ndarray:
@@ -58,5 +59,6 @@ def centred_within(chunks: Iterable[np.ndarray], codes: np.ndarray) -> bool:
     variances = (squares - (sizes * means**2).sum(axis=0)) / len(codes)
     centre = np.average(means, axis=0, weights=sizes[:, 0]) if len(means) > 1 else 0
     chi_squared = (sizes * (means - centre) ** 2).sum(axis=0)
-    too_close = chi_squared < variances * chdtri(max(1, len(means) - 1), 1 - _BY_CHANCE)
+    by_chance = _BY_CHANCE if len(variances) < _MANY_FEATURES else _BY_CHANCE_OF_MANY
+    too_close = chi_squared < variances * chdtri(max(1, len(means) - 1), 1 - by_chance)
     return bool(too_close.mean() > 0.5)

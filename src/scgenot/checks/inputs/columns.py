@@ -13,7 +13,7 @@ _DOSE_UNIT = re.compile(r"[fpnum]?(m|molar|mol/[um]?l|g|g/[um]?l|g/kg|i?u/ml|gy)
 _TIME_UNIT = re.compile(r"s|sec|second|min|minute|h|hr|hour|hpf|d|day|dpf|w|wk|week|mo|month|y|yr|year")
 _NINES = re.compile(r"-?99+")
 _NO_CLONE = re.compile(
-    r"-\d|-?99+|[-?.]|none|false|unknown|unassigned|undetermined|unlabell?ed|other|(no|not)[\W_]?[a-z]*", re.IGNORECASE
+    r"-\d+|[-?.]|none|false|unknown|unassigned|undetermined|unlabell?ed|other|(no|not)[\W_]?[a-z]*", re.IGNORECASE
 )
 # Clones are about as unequal as cities, where the largest is a few times the next.
 _LARGEST_CLONE = 10
