@@ -91,8 +91,20 @@ def test_new_cells_that_were_scaled_alone(with_zeros, cells, rng):
 
 @pytest.mark.parametrize(
     "name",
-    ["Hashtag1", "HTO-A", "CMO301", "SampleTag03_hs|stAbO", "sgTP53", "KLF1_gRNA_2", "Blank-12", "NegControlProbe_1"]
-    + ["unmapped", "__no_feature", "nCount_RNA", "percent.mt"],
+    [
+        "Hashtag1",
+        "HTO-A",
+        "CMO301",
+        "SampleTag03_hs|stAbO",
+        "sgTP53",
+        "KLF1_gRNA_2",
+        "Blank-12",
+        "NegControlProbe_1",
+        "unmapped",
+        "__no_feature",
+        "nCount_RNA",
+        "percent.mt",
+    ],
 )
 def test_a_feature_that_is_no_measurement_is_left_out(name, cells):
     cells = with_features(cells, **{name: 200 * (cells.obs["drug"] == "DMSO")})

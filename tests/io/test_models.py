@@ -46,7 +46,7 @@ def test_every_released_model_predicts_as_it_did(path, tmp_path):
 def test_there_are_models_of_every_problem_from_both_sets_of_libraries():
     assert {path.stem for path in MODELS} >= {
         f"v{n}-{kind}-python{v}" for n in (1, 2) for kind in TREATMENT for v in (311, 312)
-    } | {f"v3-{kind}-python311" for kind in TREATMENT}
+    } | {f"v3-{kind}-python{v}" for kind in TREATMENT for v in (311, 314)}
 
 
 @pytest.mark.parametrize(

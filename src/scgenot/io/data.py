@@ -14,6 +14,7 @@ from scgenot._keys import storable_name
 from scgenot._labels import label_text
 from scgenot._messages import examples, not_found, warn
 from scgenot._text import PathLike, existing
+from scgenot.io.loom import read_loom
 from scgenot.io.tables import read_table
 from scgenot.io.text_matrix import read_10x_folder, read_matrix
 from scgenot.pp.cells import named, unique_names
@@ -127,7 +128,7 @@ def _read_binary(path: Path, backed: bool) -> Any:
             return _named(_lazy(store if is_zarr else h5py.File(path, "r")))
         return _named(anndata.read_zarr(path) if is_zarr else anndata.read_h5ad(path, backed="r" if backed else None))
     if "row_attrs" in keys:
-        return anndata.io.read_loom(path, validate=False)
+        return read_loom(path)
     if "manifest" in keys:
         raise ValueError(f"{path.name} is a saved model, not data. Open it with sg.load.")
     import scanpy

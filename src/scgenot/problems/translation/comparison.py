@@ -77,7 +77,7 @@ class Comparison:
     def unmatched(self, x: np.ndarray) -> Unmatched:
         """Which source cells have no like in the target, as a function of the coordinates `x` that all have."""
         # Among few cells a coarse cluster often only seems to lack its like.
-        even_misfit = _EVEN_MISFIT if self.detailed else 2 * _EVEN_MISFIT
+        even_misfit = _EVEN_MISFIT if self.detailed else 3 * _EVEN_MISFIT
         clusterings, log_odds = [], []
         for codes, source, target in zip(self.source_codes, self.source_profiles, self.target_profiles, strict=True):
             misfit = Correspondence.fit(source, target).misfit
