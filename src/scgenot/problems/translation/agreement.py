@@ -26,6 +26,8 @@ _SOFTNESS = 0.1
 _WELL_WITHIN_CHANCE = 0.2
 # Genes of one program vary together in every tissue, under either sign. That gives unrelated ones up to this score.
 _ANY_TWO_TISSUES = 0.1
+# One in five links that are noise is not well within chance. Of many features, those score less than this.
+_TOO_WEAK = 0.05
 _SYMMETRIC = 0.8
 # Two signs and many parts are tried, so a score that is less than this beyond chance must be so by many deviations.
 _CLEAR_EXCESS, _CLEAR_DEVIATIONS = 0.2, 3
@@ -65,8 +67,9 @@ class Agreement:
 
     @property
     def absent(self) -> bool:
-        """Whether nothing speaks for a link: it is well within chance, or what any two tissues have."""
-        return self.pvalue > _WELL_WITHIN_CHANCE or (self.symmetric and self.excess < _ANY_TWO_TISSUES)
+        """Whether nothing speaks for a link: it is well within chance, too weak, or what any two tissues have."""
+        least_excess = _ANY_TWO_TISSUES if self.symmetric else _TOO_WEAK
+        return self.pvalue > _WELL_WITHIN_CHANCE or self.excess < least_excess
 
     @property
     def excess(self) -> float:
