@@ -71,7 +71,8 @@ def interrupt(write: Callable[[Path], None], path: Path, n_times: int) -> tuple[
                 finished = True
             finally:
                 signal.setitimer(signal.ITIMER_REAL, 0)
-        except KeyboardInterrupt:
+        # Matplotlib may turn the interrupt into another error. Whatever comes out, only the file counts.
+        except (KeyboardInterrupt, Exception):
             pass
         is_old = path.read_bytes() == OLD
         assert (is_old and not finished) or content(path) == whole, f"{path.name} is neither old nor whole"

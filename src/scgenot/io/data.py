@@ -235,7 +235,7 @@ def add_metadata(cells: Any, table: pd.DataFrame, name: str) -> None:
         if not known.any():
             raise ValueError(
                 f"{name} names none of the cells: its first column has {examples(table.index[:2])}, but the cells are "
-                f"{examples(cells.obs_names[:2])}. Put the cell names first."
+                f"{examples(cells.obs_names[:2])}. Add a column of cell names."
             )
         if not known.all():
             warn(f"{name} has no row for {np.sum(~known):,} cells, such as {examples(cells.obs_names[~known], 2)}.")
