@@ -23,7 +23,6 @@ PEERS = {
     "ott": ["ott-jax[neural]==0.5.2", "ml-dtypes!=0.7.0"],
     # MaxFuse calls scanpy's approximate neighbours, which fail with the newest pynndescent.
     "integration": ["harmonypy==2.1.0", "maxfuse==0.0.2", "scanpy", "pynndescent<0.6"],
-    "scglue": ["torch==2.13.0", "scglue==0.4.1", "scikit-misc"],
     # This pertpy imports filelock without asking for it, and uses what newer statsmodels and scikit-learn changed.
     "pertpy": ["pertpy==1.0.3", "pydeseq2==0.5.4", "filelock", "statsmodels<0.15", "scikit-learn<1.8"],
 }

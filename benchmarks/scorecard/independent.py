@@ -12,18 +12,17 @@ from scipy.stats import spearmanr
 from sklearn.metrics import roc_auc_score
 
 import scgenot as sg
-from benchmarks.common import Stopwatch, data, peer, write_table
+from benchmarks.common import Stopwatch, peer, write_table
 from benchmarks.scorecard.laboratories import PAIRS, split
 from benchmarks.scorecard.record import SEEDS, kept, spread, verdicts
 from benchmarks.scorecard.translation import SAMPLES, neighbours
 from scgenot._labels import as_labels
-from scgenot.pp.activity import link_peaks
 from scgenot.pp.link import link_features
 from scgenot.pp.matrix import Matrix
 from scgenot.problems.reference import Labeller
 
 WHOLE, TAKEN_OUT = "as it is", "a type taken out"
-PEERS = ("Harmony", "MaxFuse", "scglue")
+PEERS = ("Harmony", "MaxFuse")
 # The recall of a type with fewer scored cells is mostly chance.
 LEAST_CELLS = 10
 
@@ -84,17 +83,7 @@ def peers(name: str, case: str, seed: int) -> dict[str, dict[str, Any]]:
     link = link_features(Matrix.choose(everyone), Matrix.choose(target), None)
     x, y = (sg.pp.fit_representation(cells).transform(cells) for cells in (everyone, target))
     arrays = {"x_shared": link.source.values.toarray(), "y_shared": link.target.values.toarray(), "x": x, "y": y}
-    return {method: embedded(peer("integration", method.lower(), **arrays), y, target, new) for method in PEERS[:2]}
-
-
-def scglue(name: str, case: str, seed: int) -> dict[str, dict[str, Any]]:
-    atac, rna, new = split(name, seed, taken_out=case == TAKEN_OUT)
-    everyone = anndata.concat([new, atac], merge="same")
-    sums, genes = link_peaks(everyone.var, data("annotation/hg19_genes.bed.gz"))
-    edges = np.column_stack(sums.nonzero())
-    edges[:, 1] = rna.var_names.get_indexer(genes.index)[edges[:, 1]]
-    joint = peer("scglue", "glue", atac=everyone.to_df(), rna=rna.to_df(), edges=edges[edges[:, 1] >= 0])
-    return {"scglue": embedded(joint, sg.pp.fit_representation(rna).transform(rna), rna, new)}
+    return {method: embedded(peer("integration", method.lower(), **arrays), y, target, new) for method in PEERS}
 
 
 def labels_table(scores: pd.DataFrame) -> None:
@@ -144,7 +133,5 @@ def cases(seeds: tuple[int, ...]) -> list[tuple]:
 def main() -> None:
     own = kept("independent", ours, cases(SEEDS))
     claims_table(own)
-    others = kept("independent_peers", peers, cases(SEEDS[:1]))
-    # It takes about as long as all the rest, so it gets one case.
-    glued = kept("independent_scglue", scglue, cases(SEEDS[:1])[:1])
-    labels_table(pd.concat([own, others, glued]))
+    whole = [case for case in cases(SEEDS[:1]) if case[1] == WHOLE]
+    labels_table(pd.concat([own, kept("independent_peers", peers, whole)]))
