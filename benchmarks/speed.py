@@ -134,7 +134,7 @@ def peers() -> None:
         [
             name,
             f"{own['seconds']:.1f} s",
-            f"{total / own['seconds']:.0f}×",
+            f"{total / own['seconds']:.0f}×" if name.startswith("mixture") else "",
             f"{found[name.partition(',')[0] + ', moscot']['seconds'] / own['seconds']:.1f}×",
             own["error"],
         ]

@@ -9,7 +9,8 @@ from scgenot.pp.overlaps import STRIDE, Intervals, on_one_line
 UPSTREAM = 2000
 # About the width of a peak, on either side of a start.
 _PROMOTER = 500
-_LEAST_BIN, _WIDEST_PEAK = 100, 5000
+# Widths of bins and of peaks. Fewer features than the last can lie on a grid by chance.
+_LEAST_BIN, _WIDEST_PEAK, _LEAST_FOR_A_GRID = 100, 5000, 20
 # Far enough to leave a promoter, near enough to stay in regions as rich in genes.
 _SHIFTS = (-160_000, -80_000, -40_000, -20_000, 20_000, 40_000, 80_000, 160_000)
 
@@ -25,12 +26,11 @@ class Genome:
     @property
     def is_tiled(self) -> bool:
         """Whether the peaks are bins on a grid, or wide windows. They lie everywhere, and so cannot show a build."""
-        widths = self.peaks.end - self.peaks.start
-        if len(widths) < 2:
-            return False
         gaps = np.diff(np.unique(self.peaks.start))
-        step = np.gcd.reduce(gaps[gaps < STRIDE // 2])
-        return bool(step >= _LEAST_BIN or np.median(widths) >= _WIDEST_PEAK)
+        gaps = gaps[gaps < STRIDE // 2]
+        if len(gaps) < _LEAST_FOR_A_GRID:
+            return False
+        return bool(np.gcd.reduce(gaps) >= _LEAST_BIN or np.median(self.peaks.end - self.peaks.start) >= _WIDEST_PEAK)
 
     def at_promoters(self) -> tuple[int, float]:
         """How many peaks lie at the genes' starts, and how many would by chance."""

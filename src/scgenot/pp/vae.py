@@ -1,7 +1,10 @@
 """scVI's latent space. scvi-tools trains it; its weights are then copied out, so that using it needs no PyTorch."""
 
 import logging
+import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -115,8 +118,6 @@ def require_counts(matrix: Matrix) -> None:
 def train(counts: sparse.csr_array, batches: np.ndarray | None, n_latent: int, epochs: int | None) -> Any:
     """Train scVI quietly, by default for about 3,000 steps, and leave PyTorch's random state as it was."""
     scvi, torch = import_extra("scvi", "vae"), import_extra("torch", "vae")
-    from lightning.pytorch.plugins.environments import LightningEnvironment
-
     keep = np.flatnonzero(counts.sum(axis=1) > 0)
     cells = AnnData(sparse.csr_matrix(counts[keep]), obs=pd.DataFrame(index=keep.astype(str)))
     cells.obs["batch"] = pd.Categorical(np.zeros(len(keep), int) if batches is None else batches[keep])
@@ -124,7 +125,7 @@ def train(counts: sparse.csr_array, batches: np.ndarray | None, n_latent: int, e
     logger.info("Training scVI for %d epochs on %d cells.", epochs, len(keep))
     noisy = [logging.getLogger(name) for name in ("scvi", "lightning.pytorch", "lightning.pytorch.utilities.rank_zero")]
     levels = [one.level for one in noisy]
-    with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
+    with warnings.catch_warnings(), torch.random.fork_rng(devices=[]), _outside_slurm():
         warnings.simplefilter("ignore")
         try:
             for one in noisy:
@@ -139,14 +140,23 @@ def train(counts: sparse.csr_array, batches: np.ndarray | None, n_latent: int, e
                 # Batch normalisation fails on a last batch of one cell.
                 batch_size=_BATCH + (len(keep) % _BATCH == 1),
                 plan_kwargs={"n_epochs_kl_warmup": epochs, "lr": 3e-3},
-                # Lightning would take the tasks of a Slurm job for processes of its own.
-                plugins=[LightningEnvironment()],
                 enable_progress_bar=logger.isEnabledFor(logging.INFO),
             )
         finally:
             for one, level in zip(noisy, levels, strict=True):
                 one.setLevel(level)
     return model
+
+
+@contextmanager
+def _outside_slurm() -> Iterator[None]:
+    """Hide a job's number of tasks from Lightning, which would take them for processes of its own."""
+    n_tasks = os.environ.pop("SLURM_NTASKS", None)
+    try:
+        yield
+    finally:
+        if n_tasks is not None:
+            os.environ["SLURM_NTASKS"] = n_tasks
 
 
 def export(model: Any) -> tuple[list[Layer], list[Layer]]:
