@@ -33,7 +33,8 @@ def test_examples_run_without_a_warning(page, tmp_path, monkeypatch, request):
     names = {}
     for code in EXAMPLE.findall(page.read_text("utf-8")):
         exec(code, names)
-    assert page.name == "data.md" or names.get("problem", names.get("model")).diagnostics["converged"]
+    has_no_fit = page.name in ("data.md", "checks.md")
+    assert has_no_fit or names.get("problem", names.get("model")).diagnostics["converged"]
 
 
 def test_no_block_of_code_goes_unrun():

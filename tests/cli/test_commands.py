@@ -57,6 +57,7 @@ def test_a_users_error_is_one_line(line, message, files, capsys):
     assert {path: path.read_bytes() for path in files.iterdir()} == before
 
 
+@pytest.mark.slow
 def test_temporal(time_course, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     time_course[:1300].write_h5ad("cells.h5ad")

@@ -30,6 +30,7 @@ def test_gaussian_density(model, rng):
     assert np.abs(exact - TRUTH.log_prob(x, y)).mean() < 0.25
 
 
+@pytest.mark.slow
 def test_the_flow_alone_learns_the_gaussian_conditionals(rng):
     # By default a fitted Gaussian leaves the flow nothing to learn here. The published network has none.
     truth = Gaussians.random(2)

@@ -39,6 +39,7 @@ def lines(rng):
     ]
 
 
+@pytest.mark.slow
 def test_real_fragments_agree_with_a_plain_count(data_folder):
     path = data_folder / "formats/atac/muon_fragments.tsv.gz"
     peaks = sg.read(data_folder / "formats/atac/muon_rna_atac.h5mu", modality="atac").var_names

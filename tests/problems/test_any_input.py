@@ -56,6 +56,7 @@ def test_every_form_predicts_alike(case, tmp_path):
         assert other.obs["genot_label"].tolist() == expected.obs["genot_label"].tolist(), form
 
 
+@pytest.mark.slow
 def test_every_form_prepares_alike(multiome, time_course, screen, tmp_path_factory):
     def prepared(cells, target, course, drugs):
         link = sg.TranslationProblem(cells, target).prepare(genes=multiome[4], n_comps=4)

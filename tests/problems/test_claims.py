@@ -66,6 +66,7 @@ def test_a_single_knocked_out_gene_is_found_by_replicate(_real):
         assert table.index[table["qval"] < 0.05].tolist() == [gene] and table.loc[gene, "log2_fold_change"] < 0
 
 
+@pytest.mark.slow
 def test_a_left_out_type_has_intervals_that_hold_and_no_p_values(_real):
     cells = _real["kang"]
     true = prepared(cells, label_key="cell_type").gene_changes(label="B cells")["change"]

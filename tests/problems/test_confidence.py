@@ -88,6 +88,7 @@ def test_each_imputed_gene_knows_its_accuracy(translation, multiome):
 
 
 @pytest.mark.parametrize("without", [None, "B"])
+@pytest.mark.slow
 def test_antibodies_against_another_laboratorys_genes(without, data_folder):
     protein, rna = (sg.read(data_folder / f"unpaired/blood_protein/{side}.h5ad") for side in ("protein", "rna"))
     protein = protein[np.random.default_rng(0).permutation(protein.n_obs)]

@@ -194,6 +194,7 @@ def test_a_fates_genes_rise_in_its_ancestors_alone(temporal, time_course, tmp_pa
     assert expression.shape == (50, 4, 2, 1) and expression[:, :, 1].mean() > expression[:, :, 0].mean()
 
 
+@pytest.mark.slow
 def test_the_velocity_kernel_finds_the_terminal_states_sooner_than_random_descendants(data_folder):
     pytest.importorskip("cellrank")
     pancreas = sg.read(data_folder / "temporal/pancreas_e15.h5ad")

@@ -118,6 +118,7 @@ def test_fate_entropy_is_highest_before_the_fork_and_ignores_noise_within_a_fate
     np.testing.assert_array_equal(new.obs["genot_fate_entropy"].isna(), new.obs["day"] == 5)
 
 
+@pytest.mark.slow
 def test_the_gene_prior_is_found_used_and_agrees_with_scanpy(data_folder):
     cells = sg.read(data_folder / "temporal/cardio_friedman2018.h5ad")
     problem, logged = sg.tl.temporal(cells, "time"), cells.copy()

@@ -260,6 +260,7 @@ def test_sites_that_were_not_read_are_no_shared_state(rng):
 
 @pytest.mark.filterwarnings("ignore::UserWarning:anndata", "ignore::UserWarning:zarr")
 @pytest.mark.parametrize("form", ["backed subset", "lazy", "lazy subset", "layers", "zarr raw"])
+@pytest.mark.slow
 def test_objects_on_disk_take_results(form, time_course, tmp_path):
     cells, path = time_course[:330].copy(), tmp_path / "cells"
     kept = np.arange(330) < (300 if "subset" in form else 330)

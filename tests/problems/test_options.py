@@ -133,6 +133,7 @@ def test_a_cell_is_held_out_of_every_subproblem_or_of_none(rng):
 
 @pytest.mark.filterwarnings("ignore::scgenot.ScgenotWarning")
 @pytest.mark.parametrize("kind", TOOLS)
+@pytest.mark.slow
 def test_the_order_of_the_rows_changes_nothing(kind, rng):
     cells, options = small(kind)
     orders = [rng.permutation(one.n_obs) for one in cells]

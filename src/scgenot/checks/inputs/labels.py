@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from scgenot._messages import examples
 from scgenot.checks.inputs.finding import LEAST_CELLS, Finding, Input
 from scgenot.core.costs import unit_rows
 from scgenot.pp.link import Linked
@@ -14,21 +13,12 @@ from scgenot.pp.normalise import column_moments
 _KEPT_AGREEMENT, _CLEAR_LOSS = 1 / 3, 0.25
 # Below this, the features cannot judge.
 _LEAST_AGREEMENT = 0.1
-_FIX = "Give both sides the names of the types, or leave match_labels out."
 
 
 def contradicted_labels(given: Input) -> Finding | None:
     """Labels of one name that the shared features show to be other cells, as when each side has its own numbers."""
-    if given.matched_labels is None:
+    if given.matched_labels is None or given.link is None:
         return None
-    source_names, target_names = (labels.categories for labels in given.matched_labels)
-    if given.link is None:
-        names = source_names.intersection(target_names)
-        if not all(name.lstrip("-").isdigit() for name in names):
-            return None
-        cause = f"The labels to match are numbers ({examples(names, 3)}), which may differ in meaning between the sides"
-        return Finding("doubt", cause, _FIX)
-
     source = _profiles(given.link.source, given.matched_labels[0])
     target = _profiles(given.link.target, given.matched_labels[1])
     both = source.index.intersection(target.index)
@@ -47,7 +37,7 @@ def contradicted_labels(given: Input) -> Finding | None:
         "wrong",
         f"The shared features contradict the labels to match: the source's {worst!r} is like the target's "
         f"{cosines.loc[worst].idxmax()!r}, as when each side's labels were turned into its own numbers",
-        _FIX,
+        "Give both sides the names of the types, or leave match_labels out.",
     )
 
 
