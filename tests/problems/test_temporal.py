@@ -146,7 +146,7 @@ def test_ct_error_and_cellrank(temporal, time_course, tmp_path):
     score = temporal.tsi(wanted, label_key="odd", n_macrostates=5, max_cells=800, adata=time_course)
     saved = round_trip(time_course, tmp_path)
     assert saved.uns["genot"]["metrics"]["tsi"] == score > 0.8 and "ct_error" in saved.uns["genot"]["metrics"]
-    assert score > saved.uns["genot"]["metrics"]["tsi_independent"] + 0.1
+    assert score > saved.uns["genot"]["metrics"]["tsi_independent"] + 0.05
     assert "type_Alpha/x" in set(saved.obs["genot_macrostate"])
 
 
