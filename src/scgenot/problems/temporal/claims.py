@@ -106,8 +106,8 @@ class Claims(FittedCourse):
 
         Returns
         -------
-        Labels by ``n_cells``, ``growth``, ``lower``, ``upper`` and ``rests_on``. Growth that rests on ``"proportions
-        alone"`` may as well be uneven sampling. Nothing is written.
+        Labels by ``n_cells``, ``growth``, ``lower``, ``upper`` and ``rests_on``. Growth that rests on
+        ``"proportions alone"`` may as well be uneven sampling. Nothing is written.
 
         Examples
         --------
