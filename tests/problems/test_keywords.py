@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import scgenot as sg
-from scgenot.problems.perturbation.design import combined_parts
+from scgenot.problems.perturbation.design import Design, combined_parts
 
 
 @pytest.mark.parametrize("name", ["+-", "++", "Dox+", "CD4+ CD8-", "CD4+CD8-", "Dox+/Tam+", "(+)-JQ1", "Dox+ 24h"])
@@ -27,6 +27,13 @@ def test_conditions_named_by_signs_stay_apart(screen):
 def test_a_description_of_a_fit_is_no_option(keyword, time_course):
     with pytest.raises(ValueError, match=f"{next(iter(keyword))} is no option"):
         sg.tl.temporal(time_course[:300].copy(), "day", **keyword)
+
+
+@pytest.mark.parametrize("missing", ["NONE", "Na", "NAN", "", None, -(2**31)])
+def test_a_missing_dose_may_be_spelt_in_any_case(missing, screen):
+    screen.obs["dose"] = screen.obs["dose"].astype(object).mask(screen.obs["drug"] == "drug 1", missing)
+    design = Design.fit(screen, "drug", "DMSO", "dose")
+    assert np.isnan(design.doses[design.names == "drug 1"]).tolist() == [True]
 
 
 def test_params_of_one_course_serve_another(temporal, time_course):

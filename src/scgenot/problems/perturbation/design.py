@@ -200,7 +200,7 @@ class Design:
             doses = values.map({value: float(f"{value:.6g}") for value in values.dropna().unique()}).to_numpy(
                 dtype=float
             )
-            blank = given.isna() | (as_labels(given).codes < 0) | (given.astype(str).str.strip() == "none")
+            blank = given.astype(str).str.strip().str.lower().isin(["na", "nan", "none"]) | (as_labels(given).codes < 0)
             doses = np.where(blank, np.nan, doses)
             bad = ~control & ~blank.to_numpy() & ~(np.isfinite(doses) & (doses >= 0))
             if strict and bad.any():
