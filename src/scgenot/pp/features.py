@@ -166,9 +166,7 @@ class Features:
 
 
 def _is_centred(matrix: Matrix) -> bool:
-    columns = scaling.unclipped(matrix.glimpse)
-    chunks = (chunk[:, columns] for chunk in matrix.chunks(dense=True))
-    return scaling.centred_within(chunks, np.zeros(matrix.n_obs, int))
+    return scaling.centred_within(matrix, np.zeros(matrix.n_obs, int))
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,11 @@
 """Whether scaled values were scaled together. Cells that were scaled apart have lost what they differ in."""
 
-from collections.abc import Iterable
-
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.special import chdtri
+
+from scgenot.pp.matrix import Matrix
 
 # With fewer, cells that were scaled together would now and then seem not to be.
 _LEAST_FEATURES, _LEAST_CELLS = 8, 20
@@ -32,7 +32,7 @@ def floors_differ(first: np.ndarray, second: np.ndarray) -> bool:
     return bool(both.sum() >= _LEAST_FEATURES and np.isclose(first[both], second[both], rtol=1e-3).mean() < 0.2)
 
 
-def unclipped(values: sparse.csr_array) -> np.ndarray:
+def _unclipped(values: sparse.csr_array) -> np.ndarray:
     """The columns of the features with the shortest tails, whose means no clipping has moved."""
     dense = values.toarray()
     varying = np.flatnonzero(dense.std(axis=0) > 0)
@@ -40,14 +40,15 @@ def unclipped(values: sparse.csr_array) -> np.ndarray:
     return np.asarray(varying[np.argsort(tails, kind="stable")[:_MOST_FEATURES]])
 
 
-def centred_within(chunks: Iterable[np.ndarray], codes: np.ndarray) -> bool:
+def centred_within(matrix: Matrix, codes: np.ndarray) -> bool:
     """Whether the samples `codes` have means far more alike than random cells would, or for one sample nearer to 0.
 
-    `chunks` are the values of all cells, since a subset of a centred sample is not centred.
+    It reads all cells, since a subset of a centred sample is not centred.
     """
+    columns = _unclipped(matrix.glimpse)
     sums, squares, start = [], 0.0, 0
-    for chunk in chunks:
-        values = pd.DataFrame(chunk, dtype=np.float64)
+    for chunk in matrix.chunks(dense=True):
+        values = pd.DataFrame(chunk[:, columns], dtype=np.float64)
         sums.append(values.groupby(codes[start : start + len(chunk)]).sum())
         squares += (values**2).sum().to_numpy()
         start += len(chunk)

@@ -91,9 +91,7 @@ def scaled_apart(given: Input) -> Finding | None:
     if codes.max() == 0:
         return None
     floors = [scaling.floors(values) for values in list(given.compared.values())[:2]]
-    columns = scaling.unclipped(matrix.glimpse)
-    chunks = (chunk[:, columns] for chunk in matrix.chunks(dense=True))
-    if not (floors and scaling.floors_differ(*floors)) and not scaling.centred_within(chunks, codes):
+    if not (floors and scaling.floors_differ(*floors)) and not scaling.centred_within(matrix, codes):
         return None
     return Finding(
         "wrong",

@@ -60,7 +60,7 @@ def structure(
 
 def _filled(site: pd.Series) -> pd.Series:
     """A site's states, with those that were not read drawn from the others, so that they agree only by chance."""
-    missing = (site.isna() | site.astype(str).isin(["-1", "-1.0", "-"])).to_numpy() | (as_labels(site).codes < 0)
+    missing = (as_labels(site).codes < 0) | site.astype(str).isin(["-1", "-1.0", "-"]).to_numpy()
     states = pd.factorize(site)[0]
     rng = np.random.default_rng(int(site.name))
     states[missing] = 0 if missing.all() else rng.choice(states[~missing], missing.sum())
