@@ -6,6 +6,7 @@ from scgenot.datasets.public import fetch, is_available, registry
 from scgenot.datasets.screen import simulate_screen
 from scgenot.datasets.studies import cortex, embryoid, larry, stimulated_pbmc
 from scgenot.datasets.time_course import simulate_time_course
+from scgenot.datasets.tissue import simulate_slides
 
 __all__ = [
     "cortex",
@@ -17,6 +18,7 @@ __all__ = [
     "simulate_lineages",
     "simulate_multiome",
     "simulate_screen",
+    "simulate_slides",
     "simulate_time_course",
     "stimulated_pbmc",
     "unpaired_split",

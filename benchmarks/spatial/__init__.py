@@ -1,0 +1,1 @@
+"""Slides: mapping cells onto them, and aligning them."""
