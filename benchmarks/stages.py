@@ -27,7 +27,7 @@ STAGES = {
     "verdict and checks": [
         "problems.translation.agreement.measure",
         "problems.translation.calibration.calibrated",
-        "problems.translation.verdict.judge",
+        "problems.translation.verdict.check_result",
         "problems.temporal.verdict.check_snapshots",
         "problems.perturbation.verdict.check_samples",
         "problems.perturbation.verdict.check_types",

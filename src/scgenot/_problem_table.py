@@ -44,6 +44,15 @@ PROBLEMS = (
         one_assay=False,
     ),
     ProblemEntry(
+        package="mapping",
+        class_name="MappingProblem",
+        tool="map_cells",
+        title="Mapping",
+        aim="to map dissociated cells onto a slide",
+        growth_label="share of the reference against the slide",
+        one_assay=False,
+    ),
+    ProblemEntry(
         package="temporal",
         class_name="TemporalProblem",
         tool="temporal",

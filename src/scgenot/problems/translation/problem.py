@@ -60,6 +60,8 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
 
     _PARAMS = TranslationParams
     _TAU = "tau_b"
+    #: What the verdict calls the fit.
+    _SUBJECT = "This translation"
     #: The training cells; `None` in a problem that was loaded.
     source: AnnData | None = None
     target: AnnData | None = None
@@ -180,7 +182,8 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
         forced = shares_differ and config.options.balanced and not config.estimate
         samples = predicted.samples[predicted.matched] if config.estimate else predicted.samples
         coverage = verdict.coverage(samples, alignment.target, subproblem.target.masses)
-        judged = verdict.judge(evidence, model, coverage, predicted.unmatched, forced=forced)
+        evidence += verdict.check_result(model, coverage, predicted.unmatched, forced=forced)
+        judged = evidence.conclude(self._SUBJECT)
 
         state = calibrated(self._state, alignment, model, predicted, match_weight, estimated=config.estimate)
         self._hold(self._params, state, alignment)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from scgenot.checks.fit import check_fit
-from scgenot.checks.verdict import Evidence, Verdict
+from scgenot.checks.verdict import Evidence
 from scgenot.constants import translation as constants
 from scgenot.core.model import GENOT
 from scgenot.core.neighbors import closest
@@ -49,17 +49,17 @@ def check_link(alignment: Alignment, *, by_shape: bool) -> Evidence:
     return evidence
 
 
-def judge(evidence: Evidence, model: GENOT, reached: float, unmatched: np.ndarray | None, *, forced: bool) -> Verdict:
-    """The verdict, given the link's `evidence`, the share of the target that is `reached`, and the unmatched cells.
+def check_result(model: GENOT, reached: float, unmatched: np.ndarray | None, *, forced: bool) -> Evidence:
+    """Check the fit, the share of the target that is `reached`, and the unmatched cells.
 
     The plan is `forced` if it took the sides' proportions to be the same, though they are not.
     """
-    evidence = evidence + check_fit(model)
+    evidence = check_fit(model)
     _check_coverage(evidence, reached)
     if forced:
         evidence.doubted("composition", "the sides differ in composition, and were matched as if they did not")
     _check_unmatched(evidence, unmatched)
-    return evidence.conclude("This translation")
+    return evidence
 
 
 def coverage(samples: np.ndarray, target: Sample, weights: np.ndarray) -> float:

@@ -1,0 +1,1 @@
+"""From dissociated cells onto slides."""
