@@ -1,6 +1,7 @@
 import shutil
 from http.server import SimpleHTTPRequestHandler
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -44,7 +45,7 @@ def test_every_entry_is_credited_and_has_an_address():
 
 
 def test_addresses_and_checksums_are_those_of_the_originals(data_folder):
-    listed = pd.read_csv(data_folder / "originals" / "files.tsv", sep="\t")
+    listed = pd.concat(pd.read_csv(data_folder / "originals" / name, sep="\t") for name in ("files.tsv", "spatial.tsv"))
     registered = sg.datasets.registry().dropna()
     assert registered.set_index("url")["sha256"].to_dict() == listed.set_index("url")["sha256"].to_dict()
 
@@ -108,3 +109,28 @@ def test_a_changed_original_is_refused(mirror, tmp_path):
     (tmp_path / "originals/embryoid/test_rna.npz").write_bytes(b"other")
     with pytest.raises(OSError, match="SHA256"):
         sg.datasets.embryoid()
+
+
+@pytest.mark.parametrize("load", [sg.datasets.hypothalamus, sg.datasets.hippocampus])
+def test_a_slide_and_its_reference_are_downloaded_and_cached(load, mirror, data_folder, tmp_path):
+    slide, reference = load()
+    known = sg.read(data_folder / "spatial" / load.__name__ / "reference.h5ad")
+    assert (reference.X != known[:, reference.var_names].X).nnz == 0
+    assert reference.obs["cell_type"].tolist() == known.obs["cell_type"].tolist()
+
+    originals = tmp_path / "originals" / load.__name__
+    positions = pd.read_csv(originals / "slide_coords.csv", index_col=0)
+    counts = pd.read_csv(originals / "slide_counts.csv", index_col=0)
+    assert np.array_equal(slide[positions.index].obsm["spatial"], positions)
+    assert np.array_equal(slide[counts.columns, counts.index].X.toarray(), counts.T)
+
+    shutil.rmtree(originals)
+    assert np.array_equal(load().slides.obsm["spatial"], slide.obsm["spatial"])
+
+
+def test_each_spot_of_the_breast_lies_where_its_name_says(mirror):
+    slides = sg.datasets.breast()
+    named = slides.obs_names.str.extract(r"(.+)x(.+)_(.+)")
+    assert np.allclose(slides.obsm["spatial"], named[[0, 1]].astype(float))
+    assert slides.obs["slide"].tolist() == named[2].tolist()
+    assert slides[["13.064x6.086_slice1", "18.965x5.003_slice2"], "GAPDH"].X.toarray().tolist() == [[12], [7]]

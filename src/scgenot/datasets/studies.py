@@ -1,4 +1,4 @@
-"""Four published studies, downloaded and converted to AnnData."""
+"""Published studies, downloaded and converted to AnnData."""
 
 import contextlib
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from scipy import sparse
 
 from scgenot._registry import cache_folder, locate
 from scgenot._version import __version__
+from scgenot.datasets.tissue import Tissue
 from scgenot.io.hdf5 import write_h5ad
 
 # The studies' columns that are kept, and what they are called here.
@@ -95,6 +96,59 @@ def embryoid() -> AnnData:
     return _cached("embryoid", _convert_embryoid)
 
 
+def hypothalamus() -> Tissue:
+    """Mouse hypothalamus: single cells on a slide (MERFISH), and dissociated cells (Moffitt et al. 2018). 1 MB.
+
+    Returns
+    -------
+    The slide and the reference, as counts of the same 134 genes. The slide has ``.obsm["spatial"]`` and no labels,
+    and the reference has ``.obs["cell_type"]``. Both are the excerpts that come with spacexr.
+
+    Examples
+    --------
+    >>> import scgenot as sg
+    >>> slide, reference = sg.datasets.hypothalamus()
+    >>> slide.shape, reference.shape
+    ((750, 134), (1308, 134))
+    """
+    return _tissue("hypothalamus")
+
+
+def hippocampus() -> Tissue:
+    """Mouse hippocampus: Visium spots (10x Genomics), and dissociated cells (Saunders et al. 2018). 1 MB.
+
+    Returns
+    -------
+    The slide and the reference, as counts. The slide has ``.obsm["spatial"]`` and no labels, and the reference has
+    ``.obs["cell_type"]``. Both are the excerpts that come with spacexr.
+
+    Examples
+    --------
+    >>> import scgenot as sg
+    >>> slide, reference = sg.datasets.hippocampus()
+    >>> slide.shape, reference.shape
+    ((313, 276), (510, 307))
+    """
+    return _tissue("hippocampus")
+
+
+def breast() -> AnnData:
+    """Two sections of one human breast cancer, as spots of the first ST arrays (Ståhl et al. 2016). 8 MB.
+
+    Returns
+    -------
+    Counts of the genes that both sections list, with ``.obs["slide"]``. ``.obsm["spatial"]`` is in steps of each
+    slide's own array, so the two are not aligned. The files are those that come with PASTE.
+
+    Examples
+    --------
+    >>> import scgenot as sg
+    >>> sg.datasets.breast().obs["slide"].value_counts().to_dict()
+    {'slice1': 254, 'slice2': 251}
+    """
+    return _cached("breast", _convert_breast)
+
+
 def _cached(name: str, convert: Callable[[], AnnData]) -> AnnData:
     """Read a converted study from the cache. If it is missing or damaged, convert it and try to cache it."""
     path = cache_folder() / f"{name}-{__version__}.h5ad"
@@ -163,3 +217,42 @@ def _convert_embryoid() -> AnnData:
     obs = pd.DataFrame({"time": windows.astype(float), "days": days}, index=names)
     var = pd.DataFrame(index=[f"PC{number + 1}" for number in range(components.shape[1])])
     return AnnData(components, obs=obs, var=var, obsm={"X_pca": components.copy()})
+
+
+def _tissue(name: str) -> Tissue:
+    slide = _cached(f"{name}_slide", partial(_convert_slide, name))
+    reference = _cached(f"{name}_reference", partial(_convert_reference, name))
+    return Tissue(slide, reference)
+
+
+def _read_csv(name: str) -> pd.DataFrame:
+    return pd.read_csv(locate(name), index_col=0).rename_axis(None)
+
+
+def _as_cells(counts: pd.DataFrame) -> AnnData:
+    values = sparse.csr_matrix(counts.to_numpy(np.float32))
+    return AnnData(values, obs=pd.DataFrame(index=counts.index), var=pd.DataFrame(index=counts.columns))
+
+
+def _convert_slide(name: str) -> AnnData:
+    slide = _as_cells(_read_csv(f"{name}_slide_counts").T)
+    positions = _read_csv(f"{name}_slide_positions")
+    slide.obsm["spatial"] = positions.loc[slide.obs_names, ["x", "y"]].to_numpy(np.float64)
+    return slide
+
+
+def _convert_reference(name: str) -> AnnData:
+    reference = _as_cells(_read_csv(f"{name}_reference_counts").T)
+    types = _read_csv(f"{name}_reference_types")
+    reference.obs["cell_type"] = pd.Categorical(types.loc[reference.obs_names, "x"])
+    return reference
+
+
+def _convert_breast() -> AnnData:
+    slides = {}
+    for name in ("slice1", "slice2"):
+        slide = _as_cells(_read_csv(f"breast_{name}_counts"))
+        # This file names no spots: it follows the rows of the counts.
+        slide.obsm["spatial"] = np.loadtxt(locate(f"breast_{name}_positions"), delimiter=",")
+        slides[name] = slide
+    return anndata.concat(slides, label="slide", index_unique="_")
