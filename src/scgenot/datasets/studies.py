@@ -97,12 +97,12 @@ def embryoid() -> AnnData:
 
 
 def hypothalamus() -> Tissue:
-    """Mouse hypothalamus: single cells on a slide (MERFISH), and dissociated cells (Moffitt et al. 2018). 1 MB.
+    """Mouse hypothalamus: single cells on a slide (MERFISH), and dissociated cells. 1 MB.
 
     Returns
     -------
     The slide and the reference, as counts of the same 134 genes. The slide has ``.obsm["spatial"]`` and no labels,
-    and the reference has ``.obs["cell_type"]``. Both are the excerpts that come with spacexr.
+    and the reference has ``.obs["cell_type"]``. Both are sample data of the R package spacexr.
 
     Examples
     --------
@@ -115,12 +115,12 @@ def hypothalamus() -> Tissue:
 
 
 def hippocampus() -> Tissue:
-    """Mouse hippocampus: Visium spots (10x Genomics), and dissociated cells (Saunders et al. 2018). 1 MB.
+    """Mouse hippocampus: Visium spots, and dissociated cells. 1 MB.
 
     Returns
     -------
     The slide and the reference, as counts. The slide has ``.obsm["spatial"]`` and no labels, and the reference has
-    ``.obs["cell_type"]``. Both are the excerpts that come with spacexr.
+    ``.obs["cell_type"]``. Both are sample data of the R package spacexr.
 
     Examples
     --------

@@ -15,6 +15,8 @@ from scgenot._messages import examples, not_found, warn
 from scgenot._text import PathLike, existing
 from scgenot.io.cellranger import read_10x_folder
 from scgenot.io.containers import is_on_disk, is_zarr, read_container
+from scgenot.io.spatial.folders import find_slide_output, read_slide_output
+from scgenot.io.spatial.store import find_table, read_store_table
 from scgenot.io.tables import read_table
 from scgenot.io.text_matrix import read_matrix
 from scgenot.pp.atac.fragments import is_fragments
@@ -43,6 +45,9 @@ def read(
     decimal: str | None = None,
 ) -> Any:
     """Read ``.h5ad``, ``.h5mu``, zarr, a 10x ``.h5`` file or folder, ``.loom``, or CSV or TSV, gzipped or not.
+
+    The output folders of Space Ranger, Xenium, MERSCOPE and CosMx, and the table of a SpatialData's store, are read
+    with their positions in ``.obsm["spatial"]``.
 
     Parameters
     ----------
@@ -100,7 +105,13 @@ def _read_cells(path: Path, backed: bool, cells: str | None, text_options: dict[
             "'cells.h5ad'); for a Seurat object, first sce <- Seurat::as.SingleCellExperiment(object)."
         )
 
-    if path.is_dir() or h5py.is_hdf5(path) or path.suffix.lower() in _HDF5_SUFFIXES:
+    if cells not in (None, "rows", "columns"):
+        raise ValueError(f"cells must be 'rows' or 'columns', not {cells!r}.")
+
+    slide_output = None if is_zarr(path) else find_slide_output(path)
+    if slide_output is not None:
+        data = read_slide_output(slide_output, text_options)
+    elif path.is_dir() or h5py.is_hdf5(path) or path.suffix.lower() in _HDF5_SUFFIXES:
         data = _read_folder_or_hdf5(path, backed)
     elif uncompressed_name.endswith(".mtx"):
         data = read_10x_folder(path.parent)
@@ -121,6 +132,9 @@ def _read_folder_or_hdf5(path: Path, backed: bool) -> Any:
     try:
         if path.is_dir() and not is_zarr(path):
             return read_10x_folder(path)
+        table_path = find_table(path)
+        if table_path is not None:
+            return read_store_table(table_path, backed=backed)
         return read_container(path, backed=backed)
     except (OSError, KeyError, EOFError) as error:
         raise ValueError(f"{path.name} is cut short, damaged or of another format ({error}). Copy it again.") from None

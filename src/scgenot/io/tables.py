@@ -268,7 +268,7 @@ def read_table(path: PathLike, *, index: bool = True, **options: Any) -> pd.Data
             table = table[has_name]
 
     for column in value_columns:
-        table[column] = _parse_column(table[column], source)
+        table[column] = parse_column(table[column], source)
     table.columns = pd.Index(map(unescape_formula, source.header), dtype=object)
     if not index:
         return table
@@ -276,7 +276,7 @@ def read_table(path: PathLike, *, index: bool = True, **options: Any) -> pd.Data
     return table.iloc[:, 1:].set_axis(row_names)
 
 
-def _parse_column(fields: pd.Series, source: TextTable) -> pd.Series:
+def parse_column(fields: pd.Series, source: TextTable) -> pd.Series:
     """A column as numbers, if all its fields are numbers or missing, and else as text."""
     is_missing = fields.str.lower().isin(MISSING_FIELDS)
     values = fields.mask(is_missing)

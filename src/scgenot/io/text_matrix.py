@@ -45,10 +45,8 @@ def read_matrix(path: Path, cells: str | None, **options: Any) -> AnnData:
     `cells` says whether the ``"rows"`` or the ``"columns"`` are cells. If it is None, the names decide. `options` are
     those of :func:`open_table`.
     """
-    if cells not in (None, "rows", "columns"):
-        raise ValueError(f"cells must be 'rows' or 'columns', not {cells!r}.")
     with open_table(path, **options) as table:
-        row_names, values = _read_rows(table)
+        row_names, values = read_rows(table)
     corner, *column_names = table.header
 
     if not _are_names(row_names, corner):
@@ -75,7 +73,7 @@ def read_matrix(path: Path, cells: str | None, **options: Any) -> AnnData:
     return AnnData(values.T.tocsr(), obs=_annotation(column_names), var=_annotation(row_names))
 
 
-def _read_rows(table: TextTable) -> tuple[list[str], sparse.csr_matrix]:
+def read_rows(table: TextTable) -> tuple[list[str], sparse.csr_matrix]:
     """The first column as text, and the other columns as a matrix."""
     rows_per_block = 1 + _ENTRIES_PER_BLOCK // len(table.header)
     first_column = []

@@ -17,6 +17,8 @@ from scgenot.pp.obs import obs_column
 #: What the one slide is called if there is no ``slide_key``.
 ONLY_SLIDE = "slide"
 
+# Where spatialdata-io and squidpy keep CosMx's positions on the whole slide.
+_WHOLE_SLIDE_KEYS = ("global", "spatial_fov")
 # Rounded centroids of a few cells may coincide. If more than this share do, the positions are wrong.
 _MAX_REPEATED_SHARE = 0.01
 # Where the tiles of an image overlap, a cell is recorded twice. Tiles overlap by less than this share.
@@ -72,6 +74,8 @@ def read_slides(adata: AnnData, spatial_key: str, slide_key: str | None, label: 
     """Read the positions in ``.obsm[spatial_key]``, and refuse those that are missing, repeated or constant."""
     positions = read_positions(adata, spatial_key, label)
     codes, names = _read_slide_names(adata, slide_key, label)
+    if spatial_key == "spatial" and slide_key is None:
+        _warn_of_local_positions(adata, label)
     slides = Slides(positions=positions, codes=codes, names=names)
     for name, rows in slides:
         where = f"{label}.obsm[{spatial_key!r}]"
@@ -114,7 +118,8 @@ def read_positions(adata: AnnData, spatial_key: str, label: str = "adata") -> np
 
 
 def spacing(positions: np.ndarray) -> float:
-    """The median distance from a spot of one slide to its nearest neighbour."""
+    """The median distance from a spot of one slide to its nearest neighbour. Spots at one position count once."""
+    positions = pd.DataFrame(positions).drop_duplicates().to_numpy()
     step = max(1, len(positions) // _SPACING_SPOTS)
     distances, _ = KDTree(positions).query(positions[::step], [2])
     return float(np.median(distances))
@@ -124,8 +129,10 @@ def _nearest_others(positions: np.ndarray, n_neighbours: int) -> np.ndarray:
     if len(positions) == 1:
         return np.zeros((1, 1), np.int64)
     last_rank = min(n_neighbours + 1, len(positions))
-    _, indices = KDTree(positions).query(positions, list(range(2, last_rank + 1)), workers=-1)
-    return np.asarray(indices)
+    _, indices = KDTree(positions).query(positions, list(range(1, last_rank + 1)), workers=-1)
+    # Among spots at one position, a spot itself need not come first.
+    is_itself = indices == np.arange(len(positions))[:, None]
+    return np.asarray(np.where(is_itself, indices[:, :1], indices)[:, 1:])
 
 
 def _read_slide_names(adata: AnnData, slide_key: str | None, label: str) -> tuple[np.ndarray, list[str]]:
@@ -140,6 +147,16 @@ def _read_slide_names(adata: AnnData, slide_key: str | None, label: str) -> tupl
             "Remove these spots, or name their slide."
         )
     return np.asarray(labels.codes, np.int64), labels.categories.tolist()
+
+
+def _warn_of_local_positions(adata: AnnData, label: str) -> None:
+    """Warn if positions may start anew in each field of view, which would pile these on top of each other."""
+    for key in _WHOLE_SLIDE_KEYS:
+        if key in adata.obsm and "fov" in adata.obs and not np.array_equal(adata.obsm[key], adata.obsm["spatial"]):
+            warn(
+                f"{label}.obsm['spatial'] may hold positions within each field of view, as other readers of CosMx "
+                f"leave them. For those on the whole slide, pass spatial_key={key!r}."
+            )
 
 
 def _check_spread(positions: np.ndarray, where: str) -> None:

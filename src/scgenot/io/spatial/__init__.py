@@ -1,0 +1,1 @@
+"""The output of spatial instruments, and SpatialData stores."""
