@@ -1,0 +1,48 @@
+"""The constants of slides whose spots are mixtures of cells."""
+
+#: Marker genes that are kept, taken from each type in turn. More cost time, and gained nothing on whole transcriptomes.
+MARKER_GENES = 500
+#: Cells of the average profile that each type's profile is shrunk towards, so that a single cell's zeros are not final.
+PRIOR_CELLS = 2.0
+#: Cells of each type that are kept to measure its genes' dispersion and to simulate spots from.
+CELLS_PER_TYPE = 200
+#: The share of a spot's RNA that is taken to come from anywhere on the slide. No gene then rules a type out.
+BACKGROUND = 0.05
+#: A cell's RNA content in the reference counts to this power: a section cuts large cells, and platforms differ.
+SIZE_POWER = 0.5
+
+#: Spots that the platform effects are fitted on. Each is one number a gene, so more change little.
+FIT_SPOTS = 1000
+#: EM steps that also fit the platform effects. These trade off against the mean proportions, and settle slowly.
+FIT_STEPS = 150
+#: EM steps for spots whose platform effects are known.
+STEPS = 40
+#: Each EM step is taken to this power (over-relaxation). From 2 on it can diverge.
+RELAXATION = 1.5
+#: The weight of the slide's mean proportions in each step: an empirical-Bayes Dirichlet prior.
+PRIOR_WEIGHT = 0.03
+#: Spots that are solved at once. Their arrays then fit in a processor's cache.
+SPOTS_PER_BATCH = 512
+
+#: The share of true proportions that an interval is to hold.
+LEVEL = 0.9
+#: Slides that are simulated to calibrate the intervals, each with a mismatch of its own.
+SIMULATED_SLIDES = 12
+#: Spots on each of them: enough to fit its platform effects.
+SIMULATED_SPOTS = 200
+#: EM steps on each of them.
+SIMULATED_STEPS = 60
+#: The fewest and the most cells in a simulated spot, as on Visium.
+CELLS_PER_SPOT = (4, 15)
+#: The mismatches that are tried: the standard deviation of a gene's log fold change in a type, against the reference.
+MISMATCHES = (0.3, 0.6, 0.9, 1.2, 1.5, 1.8)
+#: The background of a simulated slide, for each unit of mismatch.
+BACKGROUND_PER_MISMATCH = 0.2
+#: The standard deviation of the logarithm of a type's abundance, and of its RNA content, between simulated slides.
+LOG_TYPE_SD = 0.4
+#: Intervals are calibrated at these multiples of the slide's depth, so that shallow spots get wider ones.
+RELATIVE_DEPTHS = (1 / 64, 1 / 8, 1.0)
+#: Estimated proportions at which the intervals are tabulated, evenly spaced in their square root.
+TABLE_POINTS = 21
+#: Simulated spots of all types that are added to a type's own at each of these points, for the sake of rare types.
+POOLED_SPOTS = 10.0
