@@ -30,8 +30,8 @@ LEVEL = 0.9
 SIMULATED_SLIDES = 12
 #: Spots on each of them: enough to fit its platform effects.
 SIMULATED_SPOTS = 200
-#: EM steps on each of them.
-SIMULATED_STEPS = 60
+#: EM steps that fit the platform effects of a simulated slide, or for a check.
+QUICK_STEPS = 60
 #: The fewest and the most cells in a simulated spot, as on Visium.
 CELLS_PER_SPOT = (4, 15)
 #: The mismatches that are tried: the standard deviation of a gene's log fold change in a type, against the reference.
@@ -46,3 +46,32 @@ RELATIVE_DEPTHS = (1 / 64, 1 / 8, 1.0)
 TABLE_POINTS = 21
 #: Simulated spots of all types that are added to a type's own at each of these points, for the sake of rare types.
 POOLED_SPOTS = 10.0
+
+#: Spots that tell mixtures from single cells, and that the check of held-out genes uses.
+CHECK_SPOTS = 600
+#: If one type a spot gives this share of what a mixture explains, the spots are single cells whatever else holds.
+SINGLE_TYPE_SHARE = 0.9
+#: Below this purity they are mixtures. It is about 1 for the reference's own cells and 1/2 for two cells together.
+MIN_PURITY = 0.5
+#: If two halves of the genes agree less than this on the proportions, a low purity can be the panel's fault.
+MIN_AGREEMENT = 0.4
+#: On a grid, the distance to the nearest neighbour is within this share of the median distance ...
+GRID_TOLERANCE = 0.15
+#: ... for at least this share of the spots. It is for a fifth of random points, and for half of tightly packed cells.
+GRID_SHARE = 0.8
+
+#: The markers are held out in this many parts. Three quarters give nearly the proportions that all give.
+GENE_FOLDS = 4
+#: Random pairings of predicted with measured genes.
+PERMUTATIONS = 499
+#: The p-value that the held-out genes must reach. Genes vary together, which makes the permutations too lenient for 5%.
+SIGNIFICANCE = 0.01
+#: The slide's own principal components that show how well its genes can be predicted at all.
+CEILING_COMPONENTS = 5
+#: The share of that which the proportions must reach. References of the same tissue reached 0.45 to 1.
+TRUSTED_SKILL = 0.4
+#: Below this share the reference is of another tissue. Types that all tissues have, such as vessels, gave up to 0.2.
+MIN_SKILL = 0.25
+#: With fewer spots, or with fewer markers, even a right reference could fail the check.
+MIN_CHECK_SPOTS = 20
+MIN_CHECK_GENES = 12

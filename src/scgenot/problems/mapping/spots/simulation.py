@@ -44,14 +44,14 @@ class Simulator:
         platform_effects = shares(self.counts).mean(axis=0) / (rates.mean(axis=0) + TINY)
         depths = self.counts[templates].sum(axis=1, keepdims=True)
         counts = self.rng.poisson(depths * shares(rates * platform_effects)).astype(np.float32)
-        mixture = fit_mixture(counts, self.signatures, constants.SIMULATED_STEPS)
+        mixture = fit_mixture(counts, self.signatures, constants.QUICK_STEPS)
         return SimulatedSlide(counts=counts, truth=shares(cells_by_type), mixture=mixture)
 
     def matching_mismatch(self, mixture: Mixture) -> float:
         """The mismatch at which two halves of the genes agree as well as on the real slide, whose `mixture` this is."""
         slides = [self.slide(mismatch) for mismatch in constants.MISMATCHES]
-        simulated = [_split_half_agreement(slide.mixture, slide.counts) for slide in slides]
-        real = _split_half_agreement(mixture, self.counts[:: max(1, len(self.counts) // (2 * constants.SIMULATED_SPOTS))])
+        simulated = [split_half_agreement(slide.mixture, slide.counts) for slide in slides]
+        real = split_half_agreement(mixture, self.counts)
         return float(np.interp(real, np.sort(simulated), constants.MISMATCHES[::-1]))
 
     def _pool(self, cells_by_type: np.ndarray, mismatch: float) -> np.ndarray:
@@ -70,7 +70,7 @@ class Simulator:
         return np.asarray(membership @ (signatures.cells[rows] * changes[types]))
 
 
-def _split_half_agreement(mixture: Mixture, counts: np.ndarray) -> float:
+def split_half_agreement(mixture: Mixture, counts: np.ndarray) -> float:
     """The correlation, over spots and types, of the proportions that every other marker gives with the rest's."""
     is_even = np.arange(counts.shape[1]) % 2 == 0
     first = mixture.using(is_even).proportions(counts)
