@@ -99,7 +99,7 @@ def read_positions(adata: AnnData, spatial_key: str, label: str = "adata") -> np
     if sparse.issparse(stored):
         stored = stored.toarray()
     if isinstance(stored, pd.DataFrame):
-        stored = stored.to_numpy(na_value=np.nan)
+        stored = stored.to_numpy(object, na_value=np.nan)
     try:
         positions = np.array(stored, dtype=np.float64)
     except (TypeError, ValueError) as error:

@@ -21,6 +21,8 @@ from scgenot.io.spatial.platforms import COSMX, MERSCOPE, SPACE_RANGER, XENIUM, 
 
 # The bins of Visium HD that are read unless the path names others.
 _DEFAULT_BINS = "square_008um"
+# A table's header lies within this many characters of its start.
+_HEAD_CHARACTERS = 10_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,10 +52,18 @@ def find_slide_output(path: Path) -> SlideOutput | None:
                 output = SlideOutput(
                     platform=platform, counts=counts, is_only_sample=is_only_sample, counts_were_named=True
                 )
-                # People call any matrix cell_by_gene.csv, so only its companion shows that this one is MERSCOPE's.
-                if platform is not MERSCOPE or output.companion(platform.cells) is not None:
+                if platform is not MERSCOPE or _has_merscope_positions(output):
                     return output
     return _find_in_folder(_innermost_folder(path)) if path.is_dir() else None
+
+
+def _has_merscope_positions(output: SlideOutput) -> bool:
+    """People call any matrix cell_by_gene.csv, so only the table beside it shows that this one is MERSCOPE's."""
+    path = output.companion(MERSCOPE.cells)
+    if path is None or ".parquet" in path.suffixes:
+        return False
+    with open_text(path, sniff_start_only=True) as stream:
+        return MERSCOPE.position_columns[0] in stream.read(_HEAD_CHARACTERS).lower()
 
 
 def _is_written_by(platform: Platform, counts_path: Path) -> bool:

@@ -24,7 +24,7 @@ class Platform:
 
 SPACE_RANGER = Platform(
     name="Space Ranger",
-    counts=("filtered_feature_bc_matrix", "raw_feature_bc_matrix", "(?<!bc_)matrix$"),
+    counts=("filtered_feature_bc_matrix", "raw_feature_bc_matrix", "(?<!bc_)(?<!cell_)matrix$"),
     cells="tissue_positions(_list)?",
     cells_example="spatial/tissue_positions.csv",
     name_columns=("barcode",),
