@@ -94,7 +94,7 @@ def test_cosmx_numbers_cells_in_each_field_of_view_and_keeps_the_background(copi
         second = first.assign(fov=2)
         if "CenterX_global_px" in second:
             second["CenterX_global_px"] += 5000
-        pd.concat([first, second]).assign(cell="c_1").to_csv(folder / name, index=False)
+        pd.concat([first, second]).astype(float).assign(cell="c_1").to_csv(folder / name, index=False)
     cells = sg.read(folder)
     assert cells.shape == (54, 960)
     assert cells[["367_1", "367_2"]].obsm["spatial"][:, 0].tolist() == [171619, 176619]
@@ -139,6 +139,7 @@ def test_samples_in_one_folder_never_get_each_others_positions(copied):
         ("visium_v2", CELL_TABLES["visium_v2"], lambda lines: [*lines[:-1], lines[-1][:-6]], "no numbers as pxl_col"),
         ("visium_v2", CELL_TABLES["visium_v2"], lambda lines: [*lines, lines[1]], "several rows"),
         ("visium_v2", "spatial/scalefactors_json.json", lambda lines: [lines[0][:40]], "json is cut short"),
+        ("visium_v2", "spatial/scalefactors_json.json", lambda _: ['{"tissue_hires_scalef": NaN}'], "holds NaN"),
         ("cosmx", COSMX_COUNTS, lambda lines: [*lines[:-1], lines[-1][:99]], "'583_1' ends early"),
         ("cosmx", CELL_TABLES["cosmx"], lambda lines: [lines[0].replace("_global", ""), *lines[1:]], "no column"),
         ("merscope", "cell_metadata.csv", lambda lines: [lines[0], *("1.1E+17" + x[18:] for x in lines[1:])], "round"),

@@ -1,6 +1,6 @@
 """The tables of an instrument: one of counts, and one of cells with their positions."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -50,7 +50,7 @@ def read_text_counts(path: Path, platform: Platform, text: dict[str, Any]) -> An
 
 def _named_rows(table: TextTable, name_positions: list[int], gene_positions: list[int]) -> Iterator[Row]:
     for row in table.rows:
-        name = "_".join(row[position] for position in name_positions)
+        name = _cell_name(row[position] for position in name_positions)
         if not row[-1]:
             raise ValueError(
                 f"{Path(table.path).name} is cut short or damaged: the row of the cell {name!r} ends early. "
@@ -101,7 +101,7 @@ def _read_parquet(path: Path) -> pd.DataFrame:
 def _as_text_frame(source: TextTable, platform: Platform) -> pd.DataFrame:
     header = source.header
     # Space Ranger wrote no header before version 2, whatever the file was renamed to since.
-    if len(header) == len(platform.unnamed_columns) and header[1].isdigit():
+    if len(header) == len(platform.unnamed_columns) and header[1][:1].isdigit():
         return pd.DataFrame(list(chain([header], source.rows)), columns=platform.unnamed_columns, dtype=object)
     return pd.DataFrame(list(source.rows), columns=header, dtype=object)
 
@@ -109,7 +109,12 @@ def _as_text_frame(source: TextTable, platform: Platform) -> pd.DataFrame:
 def _cell_names(table: pd.DataFrame, platform: Platform, path: Path) -> pd.Index:
     positions = _name_positions(list(table.columns), platform, path)
     parts = [map(label_text, table.iloc[:, position].tolist()) for position in positions]
-    return pd.Index(["_".join(fields) for fields in zip(*parts, strict=True)], dtype=object)
+    return pd.Index([_cell_name(fields) for fields in zip(*parts, strict=True)], dtype=object)
+
+
+def _cell_name(fields: Iterable[str]) -> str:
+    """The fields joined, without the decimals that whole numbers get when a table is saved again."""
+    return "_".join(field.removesuffix(".0") for field in fields)
 
 
 def _name_positions(header: Row, platform: Platform, path: Path) -> list[int]:

@@ -198,9 +198,12 @@ def _read_scale_factors(path: Path) -> dict[str, float]:
         content = stream.read()
     try:
         factors = json.loads(content)
-        return {name: float(value) for name, value in factors.items() if value is not None}
+        numbers = {name: float(value) for name, value in factors.items() if value is not None}
     except (ValueError, TypeError, AttributeError) as error:
         raise ValueError(f"{path.name} is cut short or damaged ({error}). Copy it again.") from None
+    if not np.isfinite(list(numbers.values())).all():
+        raise ValueError(f"{path.name} is damaged: it holds NaN or infinite factors. Copy it again.")
+    return numbers
 
 
 def _read_image(path: Path) -> np.ndarray:
