@@ -23,7 +23,7 @@ COLUMNS = (
     "unmatched",
 )
 #: The same for ``.obsm``.
-TABLES = ("probabilities", "fates")
+TABLES = ("probabilities", "lower", "upper", "fates")
 
 # HDF5 or anndata gives these names a meaning of their own.
 _RESERVED_NAMES = (".", "..", "_index")

@@ -24,3 +24,8 @@ VALIDATION_SPOTS = 2000
 N_NEIGHBOURS = 8
 #: The neighbours' weights that are tried. A cell's own genes always count.
 NEIGHBOUR_WEIGHTS = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8)
+
+#: Without labels, spots are mixtures of this many clusters, about as many as a tissue has broad types.
+N_SPOT_CLUSTERS = 15
+#: A type is never ruled out of a spot, which keeps the costs of the plan finite.
+LEAST_PROPORTION = 1e-4

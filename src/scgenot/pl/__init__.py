@@ -10,6 +10,7 @@ from scgenot.pl.predicted import partners, samples, translation
 from scgenot.pl.responses import changes, dose_response, effects
 from scgenot.pl.scores import calibration, confusion, reliability, training, tsi
 from scgenot.pl.shares import composition
+from scgenot.pl.tissue import proportions, tissue
 
 __all__ = [
     "ancestors",
@@ -27,11 +28,13 @@ __all__ = [
     "gene_trends",
     "growth",
     "partners",
+    "proportions",
     "reliability",
     "report",
     "samples",
     "sankey",
     "streamlines",
+    "tissue",
     "training",
     "transitions",
     "translation",

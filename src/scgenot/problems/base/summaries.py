@@ -43,6 +43,8 @@ class Summary:
         self.shares = np.zeros(n_labels)
         self.mean = np.full((n_cells, n_dimensions), np.nan, np.float32)
         self.probabilities = np.full((n_cells, n_labels), np.nan, np.float32)
+        #: Further tables of cells by labels, such as the bounds of intervals.
+        self.label_tables: dict[str, np.ndarray] = {}
         self.columns: dict[str, np.ndarray] = {}
         self.add_columns("uncertainty", "cos_var", "growth", "novelty")
 
@@ -96,6 +98,8 @@ class Summary:
         slots.columns["label"] = pd.Categorical.from_codes(codes, pd.Index(names, dtype=object))
         slots.columns["confidence"] = self.probabilities.max(axis=1)
         slots.tables["probabilities"] = (self.probabilities, names)
+        for name, values in self.label_tables.items():
+            slots.tables[name] = (values, names)
         slots.record["labels"] = self.names
         return slots
 

@@ -1,5 +1,6 @@
 """From a prepared translation to a mapping's state."""
 
+from dataclasses import replace
 from typing import get_args
 
 from anndata import AnnData
@@ -8,12 +9,17 @@ from scgenot._messages import logger
 from scgenot.pp.decoder import require_decoder
 from scgenot.pp.matrix import Matrix
 from scgenot.pp.positions import Slides, read_slides
+from scgenot.problems.mapping import mixtures
 from scgenot.problems.mapping.imputation import SlideImputer, fit_imputer
 from scgenot.problems.mapping.options import MappingSetup, Resolution
 from scgenot.problems.mapping.panel import Panel, require_shared_genes
+from scgenot.problems.mapping.spots.detection import Detection
 from scgenot.problems.mapping.state import MappingState
 from scgenot.problems.translation.alignment import Alignment
-from scgenot.problems.translation.state import TranslationState
+from scgenot.problems.translation.problem import TranslationProblem
+
+_AS_CELLS = "single cells (resolution='cells')"
+_AS_SPOTS = "spots with several cells (resolution='spots')"
 
 
 def check_slide(slide: AnnData, reference: AnnData, setup: MappingSetup) -> Slides:
@@ -21,26 +27,59 @@ def check_slide(slide: AnnData, reference: AnnData, setup: MappingSetup) -> Slid
     if setup.resolution not in get_args(Resolution):
         raise ValueError(f"resolution must be 'auto', 'cells' or 'spots', not {setup.resolution!r}.")
     slides = read_slides(slide, setup.spatial_key, setup.slide_key, "slide")
-    require_shared_genes(
-        Matrix.choose(slide, setup.slide_layer, "slide"),
-        Matrix.choose(reference, setup.reference_layer, "reference"),
-    )
+    slide_matrix = Matrix.choose(slide, setup.slide_layer, "slide")
+    reference_matrix = Matrix.choose(reference, setup.reference_layer, "reference")
+    require_shared_genes(slide_matrix, reference_matrix)
+    for matrix in (slide_matrix, reference_matrix):
+        if matrix.kind == "scaled" and setup.resolution != "cells":
+            raise ValueError(
+                f"{matrix.where} has negative values, in which mixtures of cells cannot be recognised. Give counts "
+                "or log-normalised values; or, if the slide holds single cells, set resolution='cells'."
+            )
     return slides
 
 
-def extend_state(
-    translation: TranslationState, alignment: Alignment, slide: AnnData, reference: AnnData, slides: Slides
-) -> MappingState:
-    """Add the panel and the imputation to the state of a `translation` from the slide to the reference."""
-    decoder = require_decoder(translation.decoder)
-    slide_panel, reference_panel = Panel.of_both(vars(translation.source_rep)["features"], decoder.features)
-    slide_values = slide_panel.open(slide, "slide")
-    reference_values = reference_panel.open(reference, "reference")
-    imputer = fit_imputer(slide_values, reference_values, alignment, decoder, slides)
+def extend(translation: TranslationProblem, slides: Slides, asked: Resolution) -> tuple[MappingState, Alignment]:
+    """Add the panel, the imputation and any proportions to a prepared `translation` from the slide to the reference."""
+    alignment = translation._data("prepare")
+    state = translation._state
+    decoder = require_decoder(state.decoder)
+    slide_panel, reference_panel = Panel.of_both(vars(state.source_rep)["features"], decoder.features)
+    slide = slide_panel.open(translation.source, "slide")
+    reference = reference_panel.open(translation.target, "reference")
+    imputer = fit_imputer(slide, reference, alignment, decoder, slides)
 
-    lines = translation.lines | _describe_imputer(imputer)
-    logger.info("neighbours: %s.", lines["neighbours"])
-    return MappingState(**vars(translation) | {"lines": lines}, panel=slide_panel, slide_imputer=imputer)
+    amounts = mixtures.Amounts.draw(slide, reference, alignment)
+    if asked == "auto":
+        detection = amounts.detect_mixtures(slides)
+    else:
+        detection = Detection(is_mixture=asked == "spots", reason="you said so")
+    lines = {"slide": _describe_slide(slides, detection)} | _describe_imputer(imputer)
+    for topic, text in lines.items():
+        logger.info("%s: %s.", topic, text)
+
+    state = replace(state, lines=state.lines | lines)
+    mapping = MappingState(**vars(state), panel=slide_panel, slide_imputer=imputer)
+    if not detection.is_mixture:
+        return mapping, alignment
+    spot_model = mixtures.SpotModel.fit(amounts, has_labels=alignment.labels is not None)
+    evidence = alignment.evidence + amounts.check_proportions()
+    return _for_spots(mapping, spot_model), replace(alignment, evidence=evidence)
+
+
+def _for_spots(state: MappingState, spot_model: mixtures.SpotModel) -> MappingState:
+    """The state with the `spot_model` in the place of all that takes a spot for a single cell."""
+    lines = state.lines | {"shared": f"{len(state.panel.columns):,} genes"}
+    lines.pop("unmatched", None)
+    return replace(state, spot_model=spot_model, lines=lines, classifier=None, unmatched=None, shares={})
+
+
+def _describe_slide(slides: Slides, detection: Detection) -> str:
+    taken = _AS_SPOTS if detection.is_mixture else _AS_CELLS
+    text = f"taken as {taken}, since {detection.reason}"
+    if len(slides.names) > 1:
+        return f"{len(slides.names)} slides, {text}"
+    return text
 
 
 def _describe_imputer(imputer: SlideImputer) -> dict[str, str]:

@@ -1,18 +1,30 @@
 """The mapping problem."""
 
-from collections.abc import Sequence
-from typing import Self
+import os
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
-from scgenot._validation import Seed
+from scgenot._keys import Keys
+from scgenot._text import PathLike
+from scgenot._validation import Seed, as_generator
+from scgenot.checks.fit import check_fit
 from scgenot.constants import mapping as constants
+from scgenot.core.model import GENOT, fitted_model
+from scgenot.marginals.options import Composition
 from scgenot.pp.cells import make_writable
+from scgenot.pp.decoder import require_decoder
 from scgenot.pp.positions import Slides, read_slides
-from scgenot.problems.base.problem import require_training
+from scgenot.pp.spatial_data import slide_table
+from scgenot.problems.base.problem import Solution, require_training
+from scgenot.problems.base.slots import storable
 from scgenot.problems.base.summaries import Prediction
-from scgenot.problems.mapping import neighbours, preparation
+from scgenot.problems.mapping import mixtures, neighbours, preparation
 from scgenot.problems.mapping.options import MappingParams, MappingSetup, Resolution
 from scgenot.problems.mapping.state import MappingState
 from scgenot.problems.translation.problem import TranslationProblem
@@ -33,7 +45,8 @@ class MappingProblem(TranslationProblem):
     _SUBJECT = "This mapping"
 
     def __init__(self, slide: AnnData, reference: AnnData) -> None:
-        super().__init__(make_writable(slide, "slide"), make_writable(reference, "reference"))
+        table = slide_table(slide, "slide")
+        super().__init__(make_writable(table, "slide"), make_writable(reference, "reference"))
 
     def prepare(  # type: ignore[override]
         self,
@@ -94,19 +107,57 @@ class MappingProblem(TranslationProblem):
             source_layer=slide_layer,
             target_layer=reference_layer,
         )
-        alignment = translation._data("prepare")
-        state = preparation.extend_state(translation._state, alignment, slide, self.target, slides)
-        params = MappingParams(**vars(translation._params), **vars(setup))
+        state, alignment = preparation.extend(translation, slides, resolution)
+        resolved = replace(setup, resolution="cells" if state.spot_model is None else "spots")
+        params = MappingParams(**vars(translation._params), **vars(resolved))
         return self._hold(params, state, alignment)
+
+    def _solve(self, composition: Composition, given: Mapping[str, Any], rng: Seed) -> tuple[GENOT, Solution]:
+        spot_model = self._state.spot_model
+        if spot_model is None:
+            return super()._solve(composition, given, rng)
+
+        alignment = self._data("solve")
+        options = mixtures.configure(composition, given, alignment)
+        proportions = spot_model.proportions(self._state.panel.open(self.source, "slide"))
+        model = fitted_model([mixtures.subproblem(alignment, proportions.values)], options, rng)
+        evidence = alignment.evidence + check_fit(model)
+        return model, Solution(verdict=evidence.conclude(self._SUBJECT), estimated=True)
 
     def _predict(self, adata: AnnData, n_samples: int, rng: np.random.Generator) -> Prediction:
         slides = self._slides(adata)
+        state = self._state
         prediction = super()._predict(adata, n_samples, rng)
         summary = prediction.summary
-        if summary.names is not None:
-            weight = self._state.slide_imputer.neighbour_weight
+        if state.spot_model is not None:
+            state.spot_model.add_proportions(summary, state.panel.open(adata))
+        elif summary.names is not None:
+            weight = state.slide_imputer.neighbour_weight
             summary.probabilities[:] = neighbours.with_local_prior(summary.probabilities, slides, weight)
         return prediction
+
+    def reliability(self) -> pd.DataFrame:
+        """What to expect of each label or proportion. It needs no labels on the slide.
+
+        Returns
+        -------
+        For single cells, the table of :meth:`TranslationProblem.reliability`. For spots, the types by the expected
+        ``correlation`` of their proportion with the true one, the type that each is most often ``mistaken_for``, and
+        their ``share`` of the slide. Nothing is written.
+
+        Examples
+        --------
+        >>> import scgenot as sg
+        >>> slide, reference = sg.datasets.simulate_slides(300, n_genes=100, cells_per_spot=8, n_reference=500)
+        >>> problem = sg.tl.map_cells(slide, reference, label_key="cell_type")
+        >>> problem.reliability().columns.tolist()
+        ['correlation', 'mistaken_for', 'share']
+        """
+        self._solved()
+        spot_model = self._state.spot_model
+        if spot_model is None or spot_model.names is None:
+            return super().reliability()
+        return spot_model.reliability()
 
     def impute(
         self,
@@ -145,14 +196,44 @@ class MappingProblem(TranslationProblem):
         cells = self._cells(adata)
         slides = self._slides(cells)
         state = self._state
-        imputed = super().impute(cells, genes=genes, n_samples=n_samples, rng=rng)
-        columns = state.decoder.columns(genes)
+        decoder = require_decoder(state.decoder)
+        columns = decoder.columns(genes)
+        if n_samples is not None and state.spot_model is not None:
+            raise ValueError("n_samples draws single cells, and spots are mixtures. Leave it out, or call sample().")
+
         if n_samples is None:
-            values = state.slide_imputer(state.panel.open(cells), columns)
-            values += np.float32(constants.TRANSLATION_SHARE) * (imputed.X - values)
-            imputed.X = np.maximum(neighbours.smoothed(values, slides, state.slide_imputer.neighbour_weight), 0)
+            imputed = self._mean_expression(cells, columns, as_generator(rng))
+            values = neighbours.smoothed(imputed.X, slides, state.slide_imputer.neighbour_weight)
+            imputed.X = np.maximum(values, 0) if decoder.non_negative else values
+        else:
+            imputed = super().impute(cells, genes=genes, n_samples=n_samples, rng=rng)
         imputed.var["genot_accuracy"] = state.slide_imputer.accuracy[columns]
+        imputed.obsm[self._params.spatial_key] = np.repeat(slides.positions, n_samples or 1, axis=0)
+        # Plots need the keys of the positions and the slides, and squidpy the images.
+        imputed.uns[Keys().key] = {"params": storable(self.params)}
+        if "spatial" in cells.uns:
+            imputed.uns["spatial"] = copy(cells.uns["spatial"])
         return imputed
+
+    def _mean_expression(self, cells: AnnData, columns: np.ndarray, rng: np.random.Generator) -> AnnData:
+        """The genes `columns` from each spot's own panel. For single cells the translation has a say too."""
+        state = self._state
+        x = self.transform_source(cells)
+        imputed = state.impute(self._solved(), x, cells.obs, columns, n_samples=None, rng=rng)
+        regressed = state.slide_imputer(state.panel.open(cells), columns)
+        share = constants.TRANSLATION_SHARE if state.spot_model is None else 0
+        imputed.X = (1 - share) * regressed + share * imputed.X
+        return imputed
+
+    def _why_no_composition(self) -> str:
+        if self._state.spot_model is None:
+            return super()._why_no_composition()
+        return "Each spot has a composition of its own, in .obsm['genot_probabilities']. Take its mean for the slide's."
+
+    def _cells(self, adata: AnnData | PathLike | None) -> AnnData:
+        if adata is None or isinstance(adata, str | os.PathLike):
+            return super()._cells(adata)
+        return slide_table(adata, "adata", self._params.spatial_key)
 
     def _slides(self, adata: AnnData) -> Slides:
         """The positions of any cells. Without the column of slides, they lie on one slide."""

@@ -243,7 +243,7 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
         (6, 7)
         """
         if not self._state.shares:
-            raise ValueError(f"{NO_ESTIMATE} This problem has none, or was saved before shares were estimated.")
+            raise ValueError(self._why_no_composition())
         by = choose_grouping(by, self._params.label_key)
         table = self._shares(by).table(_SIDES, level)
         if key_added is None:
@@ -256,6 +256,9 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
             results.append((self.target, Slots(columns={"composition_cluster": named_clusters})))
         slots.write(key_added, *results, replace=False)
         return table
+
+    def _why_no_composition(self) -> str:
+        return f"{NO_ESTIMATE} This problem has none, or was saved before shares were estimated."
 
     def _shares(self, by: str) -> Shares:
         """The shares that ``prepare`` estimated, or else those of the target's column `by`."""
