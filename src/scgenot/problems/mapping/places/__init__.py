@@ -1,0 +1,1 @@
+"""Where on the slides a dissociated cell may have been."""

@@ -1,0 +1,70 @@
+"""The body of ``MappingProblem.locate``."""
+
+import numpy as np
+from anndata import AnnData
+
+from scgenot._messages import logger, warn
+from scgenot._validation import Seed, as_count, as_generator
+from scgenot.constants import places as constants
+from scgenot.pp.cells import require_cells
+from scgenot.problems.mapping.places.assays import Assay, recognise
+from scgenot.problems.mapping.places.locator import Locator
+from scgenot.problems.mapping.places.result import Distributions, Places
+from scgenot.problems.translation.state import TranslationState
+
+
+def locate(
+    locator: Locator,
+    state: TranslationState,
+    cells: AnnData,
+    *,
+    assay: Assay | None = None,
+    n_samples: int = 30,
+    rng: Seed = 0,
+) -> Places:
+    """Give each dissociated cell a distribution of places on the slides.
+
+    Parameters
+    ----------
+    cells
+        Any cells of the reference's assay or of the slide's, as raw as the training cells were.
+    assay
+        ``"reference"`` or ``"slide"``: how the cells were measured. By default it is recognised.
+    n_samples
+        Places drawn for each cell.
+    rng
+        A seed or a generator.
+
+    Returns
+    -------
+    The cells' ``samples`` of places, their ``likeliest`` place, a ``table`` of its slide and of their spread, and
+    their probabilities and regions.
+    """
+    require_cells(cells, "cells")
+    n_samples = as_count(n_samples, "n_samples")
+    generator = as_generator(rng)
+    if assay is None:
+        assay = recognise(cells, state, locator.assays)
+
+    if assay == "slide":
+        points, is_empty = state.source_rep.embed(cells, "cells")
+        unmatched = (state.novelty(points) == 1).astype(np.float32)
+    elif assay == "reference":
+        points, is_empty = state.target_rep.embed(cells, "cells")
+        unmatched = locator.unmatched(points)
+    else:
+        raise ValueError(f"assay must be 'reference' or 'slide', or None to recognise it, not {assay!r}.")
+
+    background = constants.UNMATCHED_BACKGROUND
+    vagueness = np.maximum(unmatched - background, 0) / (1 - background)
+    if assay == "reference" and not locator.is_linked:
+        warn("The slide's genes do not agree with the reference's, so each cell may be anywhere. See the verdict.")
+        vagueness[:] = 1
+    if is_empty.any():
+        warn(f"{is_empty.sum():,} cells have no counts, so they may be anywhere.")
+        vagueness[is_empty] = 1
+
+    distributions = Distributions(locator=locator, assay=assay, points=points, vagueness=vagueness)
+    places = Places(distributions, cells.obs_names, unmatched=unmatched, n_samples=n_samples, rng=generator)
+    logger.info("%s", places)
+    return places
