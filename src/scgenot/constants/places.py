@@ -35,6 +35,9 @@ MAX_GENES = 500
 #: Components by which the other genes predict a gene, to measure its noise: about one for each broad type.
 NOISE_COMPONENTS = 10
 
+#: The translation's share in a reference cell's distribution. It is blurrier than the match by shared genes, but does
+#: not take platform effects to be linear, and so widens the regions where the two disagree.
+TRANSLATION_SHARE = 0.25
 #: The detector of missing types gives matched cells up to about this probability, which should widen nothing.
 UNMATCHED_BACKGROUND = 0.2
 

@@ -26,10 +26,10 @@ class Locator:
     ----------
     for_slide
         The map for cells of the slide's assay.
-    for_reference
-        The maps for cells of the reference's assay. Their mean is wide where they disagree.
+    by_translation, by_genes
+        The maps for cells of the reference's assay. Their mixture is wide where they disagree.
     types
-        For a slide of spots, the map that takes the place of `for_reference`.
+        For a slide of spots, the map that takes the place of those two.
     lacking
         The detector of reference cells that a slide of single cells lacks.
     assays
@@ -40,7 +40,8 @@ class Locator:
 
     sites: Sites
     for_slide: SiteRegression
-    for_reference: list[SiteRegression]
+    by_translation: SiteRegression | None
+    by_genes: SiteRegression | None
     types: TypePlaces | None
     lacking: Unmatched | None
     assays: AssayExamples | None
@@ -68,13 +69,14 @@ class Locator:
         anchor_sites, _ = sites.nearest(slides.positions[rows], slides.codes[rows])
         points = alignment.source.points[rows]
 
-        for_reference = []
+        by_translation = None
+        by_genes = None
         types = None
         lacking = None
         if proportions is None:
-            for_reference.append(platforms.by_translation(model, points, anchor_sites, kernels, rng))
+            by_translation = platforms.by_translation(model, points, anchor_sites, kernels, rng)
             if link is not None:
-                for_reference.append(platforms.by_shared_genes(alignment, rows, anchor_sites, kernels, rng))
+                by_genes = platforms.by_shared_genes(alignment, rows, anchor_sites, kernels, rng)
             lacking = _detect_lacking(alignment, link)
         else:
             assert codes is not None
@@ -85,7 +87,8 @@ class Locator:
         return cls(
             sites=sites,
             for_slide=SiteRegression.fit(Examples(anchors=points, queries=points, sites=anchor_sites), kernels),
-            for_reference=for_reference,
+            by_translation=by_translation,
+            by_genes=by_genes,
             types=types,
             lacking=lacking,
             assays=None if link is None else AssayExamples.of(link, rng),
@@ -98,7 +101,12 @@ class Locator:
             return self.for_slide(points, kernels)
         if self.types is not None:
             return self.types(points)
-        return np.asarray(np.mean([regression(points, kernels) for regression in self.for_reference], axis=0))
+        assert self.by_translation is not None
+        translated = self.by_translation(points, kernels)
+        if self.by_genes is None:
+            return translated
+        share = constants.TRANSLATION_SHARE
+        return share * translated + (1 - share) * self.by_genes(points, kernels)
 
     def unmatched(self, points: np.ndarray) -> np.ndarray:
         """Each reference cell's probability that the slide lacks its type."""
