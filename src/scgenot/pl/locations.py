@@ -48,7 +48,7 @@ def locations(places: Located, cell: Any, *, ax: Axes | None = None) -> Axes:
     Examples
     --------
     >>> import scgenot as sg
-    >>> slide, reference = sg.datasets.simulate_slides(400, n_genes=60, n_reference=400)
+    >>> slide, reference = sg.datasets.simulate_slides(600, n_genes=100, n_reference=500)
     >>> places = sg.tl.map_cells(slide, reference).locate(reference)
     >>> ax = sg.pl.locations(places, reference.obs["cell_type"] == "Ring neuron")
     """

@@ -1,19 +1,26 @@
 """The mapping problem."""
 
-from collections.abc import Sequence
-from typing import Self
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 from anndata import AnnData
 
 from scgenot._validation import Seed
 from scgenot.constants import mapping as constants
+from scgenot.core.model import GENOT
+from scgenot.marginals.options import Composition
 from scgenot.pp.cells import make_writable
 from scgenot.pp.positions import Slides, read_slides
-from scgenot.problems.base.problem import require_training
+from scgenot.problems.base.problem import Solution, require_training
 from scgenot.problems.base.summaries import Prediction
 from scgenot.problems.mapping import neighbours, preparation
 from scgenot.problems.mapping.options import MappingParams, MappingSetup, Resolution
+from scgenot.problems.mapping.places.assays import Assay
+from scgenot.problems.mapping.places.locator import Locator
+from scgenot.problems.mapping.places.method import locate
+from scgenot.problems.mapping.places.result import Places
 from scgenot.problems.mapping.state import MappingState
 from scgenot.problems.translation.problem import TranslationProblem
 
@@ -98,6 +105,45 @@ class MappingProblem(TranslationProblem):
         state = preparation.extend_state(translation._state, alignment, slide, self.target, slides)
         params = MappingParams(**vars(translation._params), **vars(setup))
         return self._hold(params, state, alignment)
+
+    def _solve(self, composition: Composition, given: Mapping[str, Any], rng: Seed) -> tuple[GENOT, Solution]:
+        model, solution = super()._solve(composition, given, rng)
+        alignment = self._data("solve")
+        locator = Locator.fit(model, alignment, self._slides(self._cells(None)))
+        self._hold(self._params, replace(self._state, locator=locator), alignment)
+        return model, solution
+
+    def locate(self, cells: AnnData, *, assay: Assay | None = None, n_samples: int = 30, rng: Seed = 0) -> Places:
+        """Give each dissociated cell a distribution of places on the slides.
+
+        Parameters
+        ----------
+        cells
+            Any cells of the reference's assay or of the slide's, as raw as the training cells were.
+        assay
+            ``"reference"`` or ``"slide"``: how the cells were measured. By default it is recognised.
+        n_samples
+            Places drawn for each cell.
+        rng
+            A seed or a generator.
+
+        Returns
+        -------
+        The cells' ``samples`` of places, their ``likeliest`` place, and a ``table`` of its slide and of their spread;
+        also their ``probabilities`` over the tissue, and whether a cell's region ``contains`` a position. Nothing is
+        written.
+
+        Examples
+        --------
+        >>> import scgenot as sg
+        >>> slide, reference = sg.datasets.simulate_slides(600, n_genes=100, n_reference=500)
+        >>> problem = sg.tl.map_cells(slide, reference, label_key="cell_type")
+        >>> problem.locate(reference, n_samples=5).samples.shape
+        (500, 5, 2)
+        """
+        self._solved()
+        assert self._state.locator is not None
+        return locate(self._state.locator, self._state, cells, assay=assay, n_samples=n_samples, rng=rng)
 
     def _predict(self, adata: AnnData, n_samples: int, rng: np.random.Generator) -> Prediction:
         slides = self._slides(adata)

@@ -5,6 +5,7 @@ from dataclasses import field
 from scgenot._records import record
 from scgenot.problems.mapping.imputation import SlideImputer
 from scgenot.problems.mapping.panel import Panel
+from scgenot.problems.mapping.places.locator import Locator
 from scgenot.problems.translation.state import TranslationState
 
 
@@ -18,7 +19,10 @@ class MappingState(TranslationState):
         The slide's genes that the reference has too.
     slide_imputer
         The regression from those to all of the reference's genes.
+    locator
+        The map from dissociated cells to their places, which ``solve`` adds.
     """
 
     panel: Panel = field(kw_only=True)
     slide_imputer: SlideImputer = field(kw_only=True)
+    locator: Locator | None = None

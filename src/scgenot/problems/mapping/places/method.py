@@ -22,24 +22,7 @@ def locate(
     n_samples: int = 30,
     rng: Seed = 0,
 ) -> Places:
-    """Give each dissociated cell a distribution of places on the slides.
-
-    Parameters
-    ----------
-    cells
-        Any cells of the reference's assay or of the slide's, as raw as the training cells were.
-    assay
-        ``"reference"`` or ``"slide"``: how the cells were measured. By default it is recognised.
-    n_samples
-        Places drawn for each cell.
-    rng
-        A seed or a generator.
-
-    Returns
-    -------
-    The cells' ``samples`` of places, their ``likeliest`` place, a ``table`` of its slide and of their spread, and
-    their probabilities and regions.
-    """
+    """Embed the cells as their assay was embedded, and widen the distributions of those that match nothing."""
     require_cells(cells, "cells")
     n_samples = as_count(n_samples, "n_samples")
     generator = as_generator(rng)

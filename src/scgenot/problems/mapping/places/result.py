@@ -114,7 +114,7 @@ class Places:
         Examples
         --------
         >>> import scgenot as sg
-        >>> slide, reference = sg.datasets.simulate_slides(400, n_genes=60, n_reference=400)
+        >>> slide, reference = sg.datasets.simulate_slides(600, n_genes=100, n_reference=500)
         >>> places = sg.tl.map_cells(slide, reference).locate(reference)
         >>> places.probabilities(reference.obs["cell_type"] == "Ring neuron").columns.tolist()
         ['slide', 'x', 'y', 'probability']
@@ -149,7 +149,7 @@ class Places:
         Examples
         --------
         >>> import scgenot as sg
-        >>> slide, reference = sg.datasets.simulate_slides(400, n_genes=60, n_reference=400)
+        >>> slide, reference = sg.datasets.simulate_slides(600, n_genes=100, n_reference=500)
         >>> places = sg.tl.map_cells(slide, reference).locate(reference)
         >>> bool(places.contains(reference.obsm["true_spatial"], level=0.9).mean() > 0.8)
         True
