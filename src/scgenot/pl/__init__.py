@@ -4,6 +4,7 @@ from scgenot.pl.embeddings import ancestors, descendants, embedding, growth, unc
 from scgenot.pl.flows import sankey, transitions
 from scgenot.pl.genes import changes_by_label, volcano
 from scgenot.pl.lineages import drivers, fates, gene_trends
+from scgenot.pl.locations import locations
 from scgenot.pl.movement import streamlines
 from scgenot.pl.page import report
 from scgenot.pl.predicted import partners, samples, translation
@@ -27,6 +28,7 @@ __all__ = [
     "fates",
     "gene_trends",
     "growth",
+    "locations",
     "partners",
     "proportions",
     "reliability",

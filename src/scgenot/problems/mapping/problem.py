@@ -26,6 +26,10 @@ from scgenot.problems.base.slots import storable
 from scgenot.problems.base.summaries import Prediction
 from scgenot.problems.mapping import mixtures, neighbours, preparation
 from scgenot.problems.mapping.options import MappingParams, MappingSetup, Resolution
+from scgenot.problems.mapping.places.assays import Assay
+from scgenot.problems.mapping.places.locator import Locator
+from scgenot.problems.mapping.places.method import locate
+from scgenot.problems.mapping.places.result import Places
 from scgenot.problems.mapping.state import MappingState
 from scgenot.problems.translation.problem import TranslationProblem
 
@@ -113,16 +117,57 @@ class MappingProblem(TranslationProblem):
         return self._hold(params, state, alignment)
 
     def _solve(self, composition: Composition, given: Mapping[str, Any], rng: Seed) -> tuple[GENOT, Solution]:
+        alignment = self._data("solve")
+        slides = self._slides(self._cells(None))
         spot_model = self._state.spot_model
         if spot_model is None:
-            return super()._solve(composition, given, rng)
+            model, solution = super()._solve(composition, given, rng)
+            locator = Locator.fit(model, alignment, slides)
+        else:
+            options = mixtures.configure(composition, given, alignment)
+            proportions = spot_model.proportions(self._state.panel.open(self.source, "slide")).values
+            model = fitted_model([mixtures.subproblem(alignment, proportions)], options, rng)
+            evidence = alignment.evidence + check_fit(model)
+            solution = Solution(verdict=evidence.conclude(self._SUBJECT), estimated=True)
 
-        alignment = self._data("solve")
-        options = mixtures.configure(composition, given, alignment)
-        proportions = spot_model.proportions(self._state.panel.open(self.source, "slide"))
-        model = fitted_model([mixtures.subproblem(alignment, proportions.values)], options, rng)
-        evidence = alignment.evidence + check_fit(model)
-        return model, Solution(verdict=evidence.conclude(self._SUBJECT), estimated=True)
+            codes = np.asarray(mixtures.reference_types(alignment).codes)
+            locator = Locator.fit(model, alignment, slides, proportions=proportions, codes=codes)
+            is_linked = all(check.limit != "untrusted" for check in alignment.evidence.checks)
+            locator = replace(locator, is_linked=is_linked)
+        self._hold(self._params, replace(self._state, locator=locator), alignment)
+        return model, solution
+
+    def locate(self, cells: AnnData, *, assay: Assay | None = None, n_samples: int = 30, rng: Seed = 0) -> Places:
+        """Give each dissociated cell a distribution of places on the slides.
+
+        Parameters
+        ----------
+        cells
+            Any cells of the reference's assay or of the slide's, as raw as the training cells were.
+        assay
+            ``"reference"`` or ``"slide"``: how the cells were measured. By default it is recognised.
+        n_samples
+            Places drawn for each cell.
+        rng
+            A seed or a generator.
+
+        Returns
+        -------
+        The cells' ``samples`` of places, their ``likeliest`` place, and a ``table`` of its slide and of their spread;
+        also their ``probabilities`` over the tissue, and whether a cell's region ``contains`` a position. Nothing is
+        written.
+
+        Examples
+        --------
+        >>> import scgenot as sg
+        >>> slide, reference = sg.datasets.simulate_slides(600, n_genes=100, n_reference=500)
+        >>> problem = sg.tl.map_cells(slide, reference, label_key="cell_type")
+        >>> problem.locate(reference, n_samples=5).samples.shape
+        (500, 5, 2)
+        """
+        self._solved()
+        assert self._state.locator is not None
+        return locate(self._state.locator, self._state, cells, assay=assay, n_samples=n_samples, rng=rng)
 
     def _predict(self, adata: AnnData, n_samples: int, rng: np.random.Generator) -> Prediction:
         slides = self._slides(adata)

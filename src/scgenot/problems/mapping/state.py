@@ -6,6 +6,7 @@ from scgenot._records import record
 from scgenot.problems.mapping.imputation import SlideImputer
 from scgenot.problems.mapping.mixtures import SpotModel
 from scgenot.problems.mapping.panel import Panel
+from scgenot.problems.mapping.places.locator import Locator
 from scgenot.problems.translation.state import TranslationState
 
 
@@ -21,8 +22,11 @@ class MappingState(TranslationState):
         The regression from those to all of the reference's genes.
     spot_model
         For a slide of spots, what gives their proportions.
+    locator
+        The map from dissociated cells to their places, which ``solve`` adds.
     """
 
     panel: Panel = field(kw_only=True)
     slide_imputer: SlideImputer = field(kw_only=True)
     spot_model: SpotModel | None = None
+    locator: Locator | None = None
