@@ -62,7 +62,7 @@ def centroids(data: Any, table: AnnData, where: str) -> np.ndarray:
         rows = np.flatnonzero(regions == region)
         by_instance = _element_centroids(data, region, where)
         parts.append(by_instance.reindex(instances[rows]).set_axis(rows))
-    positions = pd.concat(parts).sort_index().to_numpy(np.float64)
+    positions: np.ndarray = pd.concat(parts).sort_index().to_numpy(np.float64)
 
     is_missing = np.isnan(positions).any(axis=1)
     if is_missing.any():

@@ -177,7 +177,7 @@ def add_cell_table(adata: AnnData, table: pd.DataFrame, platform: Platform, path
 
 
 def _as_positions(columns: pd.DataFrame, path: Path) -> np.ndarray:
-    positions = columns.apply(pd.to_numeric, errors="coerce").to_numpy(np.float64)
+    positions: np.ndarray = columns.apply(pd.to_numeric, errors="coerce").to_numpy(np.float64)
     is_missing = ~np.isfinite(positions).all(axis=1)
     if is_missing.any():
         raise ValueError(

@@ -1,6 +1,7 @@
 """Output folders of Space Ranger, Xenium, MERSCOPE and CosMx."""
 
 import gzip
+import io
 import json
 import zlib
 from dataclasses import dataclass
@@ -210,9 +211,11 @@ def _read_image(path: Path) -> np.ndarray:
     """Red, green and blue as bytes. As floats, an image of Visium HD would take over 400 MB."""
     from PIL import Image
 
-    opener = gzip.open if path.suffix == ".gz" else open
+    content = path.read_bytes()
     try:
-        with opener(path, "rb") as stream, Image.open(stream) as image:
+        if path.suffix == ".gz":
+            content = gzip.decompress(content)
+        with Image.open(io.BytesIO(content)) as image:
             return np.array(image.convert("RGB"))
     except (OSError, EOFError, SyntaxError, zlib.error) as error:
         raise ValueError(f"{path.name} is cut short or damaged ({error}). Copy it again, or remove it.") from None
