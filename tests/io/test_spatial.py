@@ -65,9 +65,8 @@ def test_cells_have_positions_and_a_fit_uses_only_their_genes(name, shape, n_gen
     cells.write_h5ad(tmp_path / "cells.h5ad")
 
 
-def test_controls_are_known_by_name_where_no_type_is_declared(samples):
+def test_blanks_do_not_change_the_principal_components(samples):
     cells = sg.read(samples / "merscope")
-    del cells.var["feature_types"]
     genes = cells[:, ~cells.var_names.str.startswith("Blank")].copy()
     sg.pp.pca(cells)
     sg.pp.pca(genes)

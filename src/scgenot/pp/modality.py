@@ -29,11 +29,6 @@ _ANTIBODY_NAME = re.compile(
 _PEAK_NAME = r"(chr)?\w{1,2}[:_-]\d+[-_]\d+$"
 # The probes and codewords by which Xenium, MERSCOPE and CosMx measure their own noise.
 _CONTROL_TYPE = "negative control|genomic control|codeword"
-_CONTROL_NAME = re.compile(
-    r"(blank|negprb|negative|systemcontrol|falsecode)[-_. ]?\d+$"
-    r"|(negcontrol(probe|codeword)|(unassigned|deprecated)codeword)_",
-    re.IGNORECASE,
-)
 _MODALITY_OF_FEATURE_TYPE = {
     "peaks": "peaks",
     "atac": "peaks",
@@ -46,8 +41,6 @@ _MODALITY_OF_FEATURE_TYPE = {
 
 #: Embeddings have at most this many dimensions.
 MAX_EMBEDDING_DIMENSIONS = 100
-# No slide's panel has more features, so longer lists of names are not searched for controls.
-_MAX_PROBES = 50_000
 # Antibody panels have hundreds of features, and profiles of morphology thousands.
 _MAX_PANEL_SIZE = 500
 _MAX_MEASUREMENTS = 2000
@@ -184,13 +177,11 @@ def _names_peaks_and_genes(var: pd.DataFrame) -> bool:
     return bool(_MIN_ASSAY_FRACTION < peak_fraction < 1 - _MIN_ASSAY_FRACTION)
 
 
-def are_controls(var: pd.DataFrame) -> np.ndarray:
-    """Which features are control probes or blanks, by their declared type or by their name."""
-    if len(var) > _MAX_PROBES:
-        return np.zeros(len(var), bool)
-    has_control_type = _feature_types(var).astype(str).str.contains(_CONTROL_TYPE, na=False).to_numpy(bool)
-    has_control_name = np.array([_CONTROL_NAME.match(str(name)) is not None for name in var.index], bool)
-    return np.asarray(has_control_type | has_control_name)
+def _are_controls(var: pd.DataFrame) -> np.ndarray:
+    """Which features are declared to be control probes or blanks."""
+    types = _feature_types(var)
+    control_types = [name for name in types.dropna().unique() if re.search(_CONTROL_TYPE, name)]
+    return np.asarray(types.isin(control_types))
 
 
 def assay_masks(var: pd.DataFrame) -> dict[str, np.ndarray]:
@@ -198,7 +189,7 @@ def assay_masks(var: pd.DataFrame) -> dict[str, np.ndarray]:
 
     Control probes and blanks belong to no assay.
     """
-    types = _feature_types(var).mask(are_controls(var))
+    types = _feature_types(var).mask(_are_controls(var))
     if types.isna().all() and _names_peaks_and_genes(var):
         is_peak = has_position(parse_peaks(var.index))
         types = pd.Series(np.where(is_peak, "peaks", "genes"))
@@ -223,7 +214,7 @@ def one_assay(matrix: Matrix, wanted: tuple[str, ...] = ("genes", "peaks", "prot
             )
             return matrix.select_features(masks[assay])
 
-    is_control = are_controls(matrix.var)
+    is_control = _are_controls(matrix.var)
     if is_control.any() and not is_control.all():
         controls = matrix.var.index[is_control]
         logger.info("%s holds control probes or blanks, which are not used: %s.", matrix.where, examples(controls, 2))

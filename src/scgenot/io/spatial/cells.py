@@ -17,8 +17,9 @@ from scgenot.io.spatial.platforms import COSMX, SPACE_RANGER, Platform
 from scgenot.io.tables import Row, TextTable, open_table, parse_column
 from scgenot.io.text_matrix import read_rows
 from scgenot.pp.cells import unique_names
-from scgenot.pp.modality import are_controls
 
+# MERSCOPE and CosMx tell their control probes from genes only by name.
+_CONTROL_NAME = r"(blank|negprb|negative|systemcontrol|falsecode)[-_. ]?\d+"
 # In a table of counts, columns with these headings are no genes.
 _LABEL_HEADINGS = ("", "cell", "cell_id", "entityid", "fov", "slide", "slide_id")
 
@@ -42,7 +43,8 @@ def read_text_counts(path: Path, platform: Platform, text: dict[str, Any]) -> An
     var = pd.DataFrame(index=unique_names(pd.Index(genes, dtype=object)))
     # CosMx writes the intensities of proteins in the same layout.
     if (values.data % 1 == 0).all():
-        var["feature_types"] = pd.Categorical(np.where(are_controls(var), "Negative Control", "Gene Expression"))
+        is_control = var.index.str.match(_CONTROL_NAME, case=False)
+        var["feature_types"] = pd.Categorical(np.where(is_control, "Negative Control", "Gene Expression"))
     _require_distinct(obs.index, path)
     adata = AnnData(values, obs=obs, var=var)
     return _without_background(adata) if platform is COSMX else adata
