@@ -33,5 +33,7 @@ if __name__ == "__main__":
             for on_disk in (True, False):
                 run = isolated(map_cells, folder=scratch, backed=on_disk)
                 place = "on disk" if on_disk else "in memory"
-                rows.append([f"{size:,}", place, f"{run['seconds']:.0f} s", f"{run['gib']:.1f} GiB", f"{run['accuracy']:.1%}"])
+                rows.append(
+                    [f"{size:,}", place, f"{run['seconds']:.0f} s", f"{run['gib']:.1f} GiB", f"{run['accuracy']:.1%}"]
+                )
     write_table("mapping_scale", ["cells", "counts", "time", "peak memory", "right labels"], rows)

@@ -5,6 +5,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from anndata import AnnData
 
 from scgenot._atomic import check_output
@@ -112,8 +113,7 @@ def _write_outcome(arguments: Namespace, outcome: Outcome) -> None:
         outcome.problem.save(paths["model"])
     write_h5ad(cells, paths["output"])
     if "table" in paths:
-        columns = [keys[name] for name in COLUMNS if keys[name] in cells.obs]
-        write_table(cells.obs[columns], paths["table"])
+        write_table(_results_table(cells, keys), paths["table"])
     if "report" in paths:
         outcome.problem.report(paths["report"], cells, key=keys.key)
 
@@ -122,3 +122,13 @@ def _write_outcome(arguments: Namespace, outcome: Outcome) -> None:
         print(f"Wrote {path}")
     for remark in outcome.remarks:
         print(remark)
+
+
+def _results_table(cells: AnnData, keys: Keys) -> pd.DataFrame:
+    """Each cell's results. Proportions in spots, which come with intervals, get a column for each type."""
+    table = cells.obs[[keys[name] for name in COLUMNS if keys[name] in cells.obs]]
+    if keys["lower"] not in cells.obsm:
+        return table
+    proportions = cells.obsm[keys["probabilities"]]
+    bounds = [cells.obsm[keys[bound]].add_suffix(f" ({bound})") for bound in ("lower", "upper")]
+    return pd.concat([table, proportions, *bounds], axis=1)

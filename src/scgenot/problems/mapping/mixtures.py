@@ -11,6 +11,7 @@ from scipy import sparse
 from scgenot._records import record
 from scgenot.checks.verdict import Evidence
 from scgenot.constants import mapping as constants
+from scgenot.constants.translation import SMALL_NETWORK
 from scgenot.core.options import Options
 from scgenot.core.subproblem import Side, Subproblem
 from scgenot.marginals.options import Composition
@@ -22,7 +23,6 @@ from scgenot.problems.mapping.spots.checks import check_spots
 from scgenot.problems.mapping.spots.deconvolution import Deconvolution, Proportions
 from scgenot.problems.mapping.spots.detection import Detection, detect_mixtures
 from scgenot.problems.translation.alignment import Alignment
-from scgenot.problems.translation.options import usual_network
 
 # The squared distance from a spot's log proportions to a cell's one-hot type is -2 log p, and terms of one side alone.
 # At this unscaled ε the entropic plan is therefore in proportion to p.
@@ -129,12 +129,11 @@ class SpotModel:
         return pd.DataFrame(columns, pd.Index(self.names.tolist(), dtype=object))
 
 
-def configure(composition: Composition, given: Mapping[str, Any], alignment: Alignment) -> Options:
+def configure(composition: Composition, given: Mapping[str, Any]) -> Options:
     """Resolve the options of ``solve``."""
     if composition == "same":
         raise ValueError("The proportions in spots are always estimated. Leave composition out.")
-    network = usual_network(alignment.source.points, alignment.target.points)
-    return Options.parse(given, **_PLAN_OPTIONS, **network)
+    return Options.parse(given, **_PLAN_OPTIONS, **SMALL_NETWORK)
 
 
 def subproblem(alignment: Alignment, proportions: np.ndarray) -> Subproblem:

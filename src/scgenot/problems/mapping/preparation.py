@@ -1,4 +1,4 @@
-"""From a prepared translation to a mapping's state."""
+"""From a slide and a reference to a mapping's state."""
 
 from dataclasses import replace
 from typing import get_args
@@ -16,13 +16,44 @@ from scgenot.problems.mapping.panel import Panel, require_shared_genes
 from scgenot.problems.mapping.spots.detection import Detection
 from scgenot.problems.mapping.state import MappingState
 from scgenot.problems.translation.alignment import Alignment
-from scgenot.problems.translation.problem import TranslationProblem
+from scgenot.problems.translation.preparation import prepare_state
 
 _AS_CELLS = "single cells (resolution='cells')"
 _AS_SPOTS = "spots with several cells (resolution='spots')"
 
 
-def check_slide(slide: AnnData, reference: AnnData, setup: MappingSetup) -> Slides:
+def prepare_mapping(
+    slide_cells: AnnData, reference_cells: AnnData, setup: MappingSetup
+) -> tuple[MappingState, Alignment]:
+    """Prepare a translation from the slide to the reference, and add the panel, the imputation and any proportions."""
+    slides = _check_slide(slide_cells, reference_cells, setup)
+    state, alignment = prepare_state(slide_cells, reference_cells, setup)
+
+    decoder = require_decoder(state.decoder)
+    slide_panel, reference_panel = Panel.of_both(vars(state.source_rep)["features"], decoder.features)
+    slide = slide_panel.open(slide_cells, "slide")
+    reference = reference_panel.open(reference_cells, "reference")
+    imputer = fit_imputer(slide, reference, alignment, decoder, slides)
+
+    amounts = mixtures.Amounts.draw(slide, reference, alignment)
+    if setup.resolution == "auto":
+        detection = amounts.detect_mixtures(slides)
+    else:
+        detection = Detection(is_mixture=setup.resolution == "spots", reason="you said so")
+    lines = {"slide": _describe_slide(slides, detection)} | _describe_imputer(imputer)
+    for topic, text in lines.items():
+        logger.info("%s: %s.", topic, text)
+
+    state = replace(state, lines=state.lines | lines)
+    mapping = MappingState(**vars(state), panel=slide_panel, slide_imputer=imputer)
+    if not detection.is_mixture:
+        return mapping, alignment
+    spot_model = mixtures.SpotModel.fit(amounts, has_labels=alignment.labels is not None)
+    evidence = alignment.evidence + amounts.check_proportions()
+    return _for_spots(mapping, spot_model), replace(alignment, evidence=evidence)
+
+
+def _check_slide(slide: AnnData, reference: AnnData, setup: MappingSetup) -> Slides:
     """Refuse what only a mapping needs, before any work, and return the positions."""
     if setup.resolution not in get_args(Resolution):
         raise ValueError(f"resolution must be 'auto', 'cells' or 'spots', not {setup.resolution!r}.")
@@ -37,34 +68,6 @@ def check_slide(slide: AnnData, reference: AnnData, setup: MappingSetup) -> Slid
                 "or log-normalised values; or, if the slide holds single cells, set resolution='cells'."
             )
     return slides
-
-
-def extend(translation: TranslationProblem, slides: Slides, asked: Resolution) -> tuple[MappingState, Alignment]:
-    """Add the panel, the imputation and any proportions to a prepared `translation` from the slide to the reference."""
-    alignment = translation._data("prepare")
-    state = translation._state
-    decoder = require_decoder(state.decoder)
-    slide_panel, reference_panel = Panel.of_both(vars(state.source_rep)["features"], decoder.features)
-    slide = slide_panel.open(translation.source, "slide")
-    reference = reference_panel.open(translation.target, "reference")
-    imputer = fit_imputer(slide, reference, alignment, decoder, slides)
-
-    amounts = mixtures.Amounts.draw(slide, reference, alignment)
-    if asked == "auto":
-        detection = amounts.detect_mixtures(slides)
-    else:
-        detection = Detection(is_mixture=asked == "spots", reason="you said so")
-    lines = {"slide": _describe_slide(slides, detection)} | _describe_imputer(imputer)
-    for topic, text in lines.items():
-        logger.info("%s: %s.", topic, text)
-
-    state = replace(state, lines=state.lines | lines)
-    mapping = MappingState(**vars(state), panel=slide_panel, slide_imputer=imputer)
-    if not detection.is_mixture:
-        return mapping, alignment
-    spot_model = mixtures.SpotModel.fit(amounts, has_labels=alignment.labels is not None)
-    evidence = alignment.evidence + amounts.check_proportions()
-    return _for_spots(mapping, spot_model), replace(alignment, evidence=evidence)
 
 
 def _for_spots(state: MappingState, spot_model: mixtures.SpotModel) -> MappingState:

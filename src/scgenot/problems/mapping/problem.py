@@ -24,12 +24,13 @@ from scgenot.pp.spatial_data import slide_table
 from scgenot.problems.base.problem import Solution, require_training
 from scgenot.problems.base.slots import storable
 from scgenot.problems.base.summaries import Prediction
-from scgenot.problems.mapping import mixtures, neighbours, preparation
+from scgenot.problems.mapping import mixtures, neighbours
 from scgenot.problems.mapping.options import MappingParams, MappingSetup, Resolution
 from scgenot.problems.mapping.places.assays import Assay
 from scgenot.problems.mapping.places.locator import Locator
 from scgenot.problems.mapping.places.method import locate
 from scgenot.problems.mapping.places.result import Places
+from scgenot.problems.mapping.preparation import prepare_mapping
 from scgenot.problems.mapping.state import MappingState
 from scgenot.problems.translation.problem import TranslationProblem
 
@@ -95,26 +96,21 @@ class MappingProblem(TranslationProblem):
         >>> problem.summary()["state"]
         'not solved; call solve()'
         """
-        slide = require_training(self.source, "prepare")
         setup = MappingSetup(
+            label_key=label_key,
             slide_key=slide_key,
             spatial_key=spatial_key,
             resolution=resolution,
-            slide_layer=slide_layer,
-            reference_layer=reference_layer,
-        )
-        slides = preparation.check_slide(slide, self.target, setup)
-        translation = TranslationProblem(slide, self.target).prepare(
-            label_key=label_key,
             batch_key=batch_key,
             n_comps=n_comps,
+            slide_layer=slide_layer,
+            reference_layer=reference_layer,
             source_layer=slide_layer,
             target_layer=reference_layer,
         )
-        state, alignment = preparation.extend(translation, slides, resolution)
-        resolved = replace(setup, resolution="cells" if state.spot_model is None else "spots")
-        params = MappingParams(**vars(translation._params), **vars(resolved))
-        return self._hold(params, state, alignment)
+        state, alignment = prepare_mapping(require_training(self.source, "prepare"), self.target, setup)
+        setup = replace(setup, resolution="cells" if state.spot_model is None else "spots")
+        return self._hold(MappingParams(**self._resolved(setup, state, alignment)), state, alignment)
 
     def _solve(self, composition: Composition, given: Mapping[str, Any], rng: Seed) -> tuple[GENOT, Solution]:
         alignment = self._data("solve")
@@ -124,7 +120,7 @@ class MappingProblem(TranslationProblem):
             model, solution = super()._solve(composition, given, rng)
             locator = Locator.fit(model, alignment, slides)
         else:
-            options = mixtures.configure(composition, given, alignment)
+            options = mixtures.configure(composition, given)
             proportions = spot_model.proportions(self._state.panel.open(self.source, "slide")).values
             model = fitted_model([mixtures.subproblem(alignment, proportions)], options, rng)
             evidence = alignment.evidence + check_fit(model)

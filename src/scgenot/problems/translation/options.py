@@ -12,6 +12,8 @@ from scgenot.core.options import Options
 from scgenot.marginals.options import Composition, Config, estimates
 from scgenot.pp.atac.genes import Genes
 from scgenot.pp.fitting import Rep
+from scgenot.pp.matrix import Matrix
+from scgenot.pp.shared_features import one_assay_per_side
 
 NO_ESTIMATE = "The composition is estimated from shared features on which the two sides agree."
 
@@ -33,6 +35,16 @@ class TranslationSetup:
     target_layer: str | None = None
     vae_epochs: int | None = None
 
+    def choose_assays(self, source: Matrix | None, target: Matrix | None) -> tuple[Matrix | None, Matrix | None]:
+        """Reduce each side's matrix to one assay."""
+        return one_assay_per_side(source, target)
+
+    def usual_network(self, x: np.ndarray, y: np.ndarray) -> dict[str, Any]:
+        """The default options of the network, for sides with these coordinates."""
+        if max(x.size, y.size) < constants.LARGE_SAMPLE:
+            return dict(constants.SMALL_NETWORK)
+        return {}
+
 
 @dataclass(frozen=True, kw_only=True)
 class TranslationParams(TranslationSetup):
@@ -42,13 +54,6 @@ class TranslationParams(TranslationSetup):
     n_pairs: int
     source_modality: str | None
     target_modality: str | None
-
-
-def usual_network(x: np.ndarray, y: np.ndarray) -> dict[str, Any]:
-    """The default options of the network, for sides with these coordinates."""
-    if max(x.size, y.size) < constants.LARGE_SAMPLE:
-        return dict(constants.SMALL_NETWORK)
-    return {}
 
 
 def configure(

@@ -23,14 +23,14 @@ from scgenot.pp.fitting import Rep, check_rep, read_matrix, represent
 from scgenot.pp.matrix import Matrix
 from scgenot.pp.obs import optional_labels
 from scgenot.pp.representations import Representation
-from scgenot.pp.shared_features import SharedFeatures, one_assay_per_side
+from scgenot.pp.shared_features import SharedFeatures
 from scgenot.problems.base.classifier import LabelClassifier
 from scgenot.problems.base.novelty import Novelty
 from scgenot.problems.base.summaries import total_variance
 from scgenot.problems.translation import batches, unmatched
 from scgenot.problems.translation.alignment import Alignment, align
 from scgenot.problems.translation.imputation import Imputer
-from scgenot.problems.translation.options import TranslationSetup, usual_network
+from scgenot.problems.translation.options import TranslationSetup
 from scgenot.problems.translation.sample import Sample
 from scgenot.problems.translation.shared_input import Shared, find_shared
 from scgenot.problems.translation.state import TranslationState
@@ -82,7 +82,7 @@ def prepare_state(source: AnnData, target: AnnData, setup: TranslationSetup) -> 
     target_side = _embed(target_assay, setup.target_rep, setup)
     _check_cells(source_side, target_side)
 
-    _start_compiling(source_side.points, target_side.points)
+    _start_compiling(source_side.points, target_side.points, setup)
     with spare_core():
         source_sample, target_sample = _correct_and_cluster(source_side, target_side)
         alignment = align(source_sample, target_sample, shared, known, setup)
@@ -95,7 +95,7 @@ def prepare_state(source: AnnData, target: AnnData, setup: TranslationSetup) -> 
 def _read_assays(source: AnnData, target: AnnData, setup: TranslationSetup) -> tuple[_Assay, _Assay]:
     batch_keys = [] if setup.batch_key is None else as_list(setup.batch_key)
     batches.check_keys(batch_keys, source, target)
-    source_matrix, target_matrix = one_assay_per_side(
+    source_matrix, target_matrix = setup.choose_assays(
         read_matrix(source, setup.source_rep, setup.source_layer, "source"),
         read_matrix(target, setup.target_rep, setup.target_layer, "target"),
     )
@@ -132,9 +132,9 @@ def _check_cells(source: _Embedded, target: _Embedded) -> None:
         warn(f"{n_empty:,} target cells have no counts, and are left out of the fit.")
 
 
-def _start_compiling(x: np.ndarray, y: np.ndarray) -> None:
+def _start_compiling(x: np.ndarray, y: np.ndarray, setup: TranslationSetup) -> None:
     """Compile the default network in the background, while the sides are aligned."""
-    compile_ahead(x.shape[1], y.shape[1], [], Options(**usual_network(x, y)))
+    compile_ahead(x.shape[1], y.shape[1], [], Options(**setup.usual_network(x, y)))
 
 
 def _correct_and_cluster(source: _Embedded, target: _Embedded) -> tuple[Sample, Sample]:

@@ -37,7 +37,6 @@ from scgenot.problems.translation.options import (
     TranslationParams,
     TranslationSetup,
     configure,
-    usual_network,
 )
 from scgenot.problems.translation.preparation import prepare_state
 from scgenot.problems.translation.state import TranslationState
@@ -142,23 +141,22 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
             vae_epochs=vae_epochs,
         )
         state, alignment = prepare_state(require_training(self.source, "prepare"), self.target, setup)
-        resolved = replace(
-            setup,
-            source_rep=state.source_rep.name,
-            target_rep=state.target_rep.name,
-            shared_rep=alignment.name,
-        )
+        return self._hold(TranslationParams(**self._resolved(setup, state, alignment)), state, alignment)
+
+    def _resolved(self, setup: TranslationSetup, state: TranslationState, alignment: Alignment) -> dict[str, Any]:
+        """The options with the values that were chosen from the data, and what ``params`` says of the data."""
         shared = alignment.shared
         known_pairs = alignment.known.pairs
         source_modality, target_modality = self._modalities
-        params = TranslationParams(
-            **vars(resolved),
-            n_shared_features=len(shared.names) if isinstance(shared, SharedFeatures) else 0,
-            n_pairs=0 if known_pairs is None else len(known_pairs),
-            source_modality=source_modality,
-            target_modality=target_modality,
-        )
-        return self._hold(params, state, alignment)
+        return vars(setup) | {
+            "source_rep": state.source_rep.name,
+            "target_rep": state.target_rep.name,
+            "shared_rep": alignment.name,
+            "n_shared_features": len(shared.names) if isinstance(shared, SharedFeatures) else 0,
+            "n_pairs": 0 if known_pairs is None else len(known_pairs),
+            "source_modality": source_modality,
+            "target_modality": target_modality,
+        }
 
     def _solve(self, composition: Composition, given: Mapping[str, Any], rng: Seed) -> tuple[GENOT, Solution]:
         alignment = self._data("solve")
@@ -167,7 +165,7 @@ class TranslationProblem(Problem[TranslationParams, TranslationState, Alignment]
         config = configure(
             composition,
             given,
-            usual_network(alignment.source.points, alignment.target.points),
+            self._params.usual_network(alignment.source.points, alignment.target.points),
             shared=alignment.populations is not None,
             estimable=alignment.estimable,
         )
