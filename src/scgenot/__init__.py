@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from scgenot.io.tables import read_table, write_table
 
     # For editors only: the classes come from the table of problems.
+    from scgenot.problems.alignment.problem import AlignmentProblem as AlignmentProblem
     from scgenot.problems.perturbation.problem import PerturbationProblem as PerturbationProblem
     from scgenot.problems.temporal.problem import TemporalProblem as TemporalProblem
     from scgenot.problems.translation.problem import TranslationProblem as TranslationProblem

@@ -21,6 +21,7 @@ COLUMNS = (
     "apoptosis",
     "responder",
     "unmatched",
+    "position_uncertainty",
 )
 #: The same for ``.obsm``.
 TABLES = ("probabilities", "fates")
@@ -48,6 +49,11 @@ class Keys:
     def start(self) -> str:
         """The key of the cells' own coordinates in ``.obsm``, in a time course or a screen."""
         return f"X_{self.key}_start"
+
+    @property
+    def positions(self) -> str:
+        """The key of the aligned positions in ``.obsm``."""
+        return f"spatial_{self.key}"
 
     def __getitem__(self, slot: str) -> str:
         assert slot in COLUMNS + TABLES, slot

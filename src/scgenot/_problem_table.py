@@ -61,6 +61,15 @@ PROBLEMS = (
         growth_label="survival",
         one_assay=True,
     ),
+    ProblemEntry(
+        package="alignment",
+        class_name="AlignmentProblem",
+        tool="align",
+        title="Aligned slides",
+        aim="to align slides, and to find each spot's partners on the reference slide",
+        growth_label="share of the reference against the slide",
+        one_assay=True,
+    ),
 )
 
 BY_PACKAGE = {entry.package: entry for entry in PROBLEMS}

@@ -1,5 +1,6 @@
 """Plots of what is stored in an AnnData. Each takes ``ax``, returns the Axes, and writes nothing into the object."""
 
+from scgenot.pl.alignment import alignment
 from scgenot.pl.embeddings import ancestors, descendants, embedding, growth, uncertainty
 from scgenot.pl.flows import sankey, transitions
 from scgenot.pl.genes import changes_by_label, volcano
@@ -12,6 +13,7 @@ from scgenot.pl.scores import calibration, confusion, reliability, training, tsi
 from scgenot.pl.shares import composition
 
 __all__ = [
+    "alignment",
     "ancestors",
     "calibration",
     "changes",

@@ -14,6 +14,7 @@ from anndata import AnnData
 from scgenot._keys import Keys
 from scgenot._problem_table import ProblemEntry
 from scgenot.pl import embeddings, flows, genes, lineages, predicted, responses, scores, shares
+from scgenot.pl.alignment import alignment
 from scgenot.pp.stored import find_obsm
 
 # The genes whose trends fit into one figure of the page.
@@ -81,6 +82,16 @@ def report_figures(results: Results) -> Iterator[ReportFigure]:
         yield from topic(results)
 
 
+def _slides(results: Results) -> Iterator[ReportFigure]:
+    if "poses" not in results.record or results.keys.positions not in results.adata.obsm:
+        return
+    yield results.figure(alignment, caption="The slides as they were given, and in the frame of the reference.")
+    caption = "How far each spot may lie from its aligned position, in the units of the reference."
+    yield results.figure(alignment, results.keys["position_uncertainty"], before=False, caption=caption)
+    caption = "The probability that the reference has no tissue where a spot lands. Above 0.5, do not use its partners."
+    yield results.figure(alignment, results.keys["unmatched"], before=False, caption=caption)
+
+
 def _predictions(results: Results) -> Iterator[ReportFigure]:
     if not results.has_predictions:
         return
@@ -115,7 +126,7 @@ def _known_labels(results: Results) -> Iterator[ReportFigure]:
     if not has_both.any():
         return
 
-    if results.problem.one_assay:
+    if results.problem.one_assay and "poses" not in results.record:
         # A cell may change its type, so another label is no mistake, and there is no confidence to check.
         caption = "Each cell's own type (rows) against the type that it is predicted to become (columns)."
         yield results.figure(scores.confusion, label_key, caption=caption)
@@ -129,7 +140,7 @@ def _known_labels(results: Results) -> Iterator[ReportFigure]:
 def _label_transfer(results: Results) -> Iterator[ReportFigure]:
     obs = results.adata.obs
     column = results.keys["unmatched"]
-    if column in obs and (obs[column] > _UNMATCHED).any():
+    if column in obs and "poses" not in results.record and (obs[column] > _UNMATCHED).any():
         caption = "The probability that a cell is of a type that the target lacks. Above 0.5, do not use its label."
         yield results.embedding(embeddings.embedding, column, caption=caption)
     if "reliability" in results.record:
@@ -191,6 +202,7 @@ def _training(results: Results) -> Iterator[ReportFigure]:
 
 
 _TOPICS = (
+    _slides,
     _predictions,
     _growth,
     _known_labels,

@@ -38,6 +38,7 @@ def methods(record: Mapping[str, Any]) -> str:
     sentences = [
         f"We used scgenot {__version__}, which implements GENOT (Klein et al., NeurIPS 2024), {aim}.",
         *_describe_data(summary),
+        *_describe_alignment(params, record.get("poses")),
         *_describe_transport(params),
         *_describe_flow(params, diagnostics),
         *_describe_tests(params, summary, record.get("genes")),
@@ -59,6 +60,26 @@ def _describe_data(summary: Mapping[str, str]) -> Iterator[str]:
     for topic, sentence in _DATA_SENTENCES.items():
         if topic in summary:
             yield sentence.format(summary[topic])
+
+
+def _describe_alignment(params: Mapping[str, Any], poses: pd.DataFrame | None) -> Iterator[str]:
+    if poses is None:
+        return
+    order = "in sequence, in the frame of" if params["sequential"] else "each to"
+    moves = ["rotations", "translations"]
+    if params["mirror"]:
+        moves.append("reflections")
+    if params["rescale"]:
+        moves.append("uniform scalings")
+    yield (
+        f"The {len(poses)} slides were aligned {order} the slide {params['reference']}, by a search over "
+        f"{', '.join(moves[:-1])} and {moves[-1]} for the best correlation of smoothed expression in their overlap."
+    )
+    yield "Each pose was tested on a held-out half of the genes, and then refined on all."
+    if poses["warped"].any():
+        yield f"A smooth warp of Gaussian radial basis functions was added for {poses['warped'].sum()} of the slides."
+    yield "The uncertainty of positions came from refits on random halves of the spots."
+    yield "Partners on the reference slide were then found from expression and aligned position."
 
 
 def _describe_transport(params: Mapping[str, Any]) -> Iterator[str]:

@@ -6,6 +6,7 @@ from scgenot._problem_table import BY_TOOL
 
 if TYPE_CHECKING:
     # For editors only: the names come from the table of problems.
+    from scgenot.problems.alignment.tool import align as align
     from scgenot.problems.perturbation.tool import perturb as perturb
     from scgenot.problems.temporal.tool import temporal as temporal
     from scgenot.problems.translation.tool import translate as translate

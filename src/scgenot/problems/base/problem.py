@@ -195,6 +195,7 @@ class Problem(ABC, Generic[Params, State, Data]):
         record["metrics"] = {}
         result = prediction.summary.slots(record)
         result.start = prediction.start
+        result.positions = prediction.positions
         slots.write(key_added, (cells, result), *self._other_results(cells, record))
 
         if isinstance(adata, str | os.PathLike):

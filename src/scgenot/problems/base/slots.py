@@ -31,6 +31,8 @@ class Slots:
     record: dict[str, Any] = field(default_factory=dict)
     #: The cells' own coordinates, if they lie in the same space as the conditional means.
     start: np.ndarray | None = None
+    #: Aligned positions. Another problem's results leave them in place, since they may be its input.
+    positions: np.ndarray | None = None
 
 
 class _Backup:
@@ -126,6 +128,8 @@ def _write_cells(adata: AnnData, slots: Slots, keys: Keys) -> None:
         adata.obsm[keys.coordinates] = slots.coordinates
     if slots.start is not None:
         adata.obsm[keys.start] = slots.start
+    if slots.positions is not None:
+        adata.obsm[keys.positions] = slots.positions
     for slot, values in slots.columns.items():
         adata.obs[keys[slot]] = values
     for slot, (values, names) in slots.tables.items():

@@ -109,6 +109,8 @@ class Prediction:
     empty: np.ndarray
     #: The cells' own coordinates, if they lie in the same space as the predictions.
     start: np.ndarray | None = None
+    #: The cells' positions in the frame of a reference slide.
+    positions: np.ndarray | None = None
     #: What was asked for, such as a dose. It is added to the ``params`` that are written.
     asked: dict[str, Any] = field(default_factory=dict)
     #: Tables for ``.uns``, which the plots read.

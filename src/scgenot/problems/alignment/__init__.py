@@ -1,0 +1,1 @@
+"""Aligning slides: their poses, their warps, and the partners of their spots."""
