@@ -18,13 +18,22 @@ import numpy as np
 ROOT = Path(__file__).parent.parent
 FIGURES = ROOT / "docs" / "figures"
 # Like us, they are spared the release of ml-dtypes that is slow to import.
+_MOSCOT = ["moscot==0.5.2", "ml-dtypes!=0.7.0"]
+_TORCH = "torch==2.13.0"
+#: Each peer's packages. Names that agree up to the first underscore share an environment.
 PEERS = {
-    "moscot": ["moscot==0.5.2", "ml-dtypes!=0.7.0"],
+    "moscot": _MOSCOT,
+    "moscot_alignment": _MOSCOT,
+    "moscot_mapping": _MOSCOT,
     "ott": ["ott-jax[neural]==0.5.2", "ml-dtypes!=0.7.0"],
     # MaxFuse calls scanpy's approximate neighbours, which fail with the newest pynndescent.
     "integration": ["harmonypy==2.1.0", "maxfuse==0.0.2", "scanpy", "pynndescent<0.6"],
     # This pertpy imports filelock without asking for it, and uses what newer statsmodels and scikit-learn changed.
     "pertpy": ["pertpy==1.0.3", "pydeseq2==0.5.4", "filelock", "statsmodels<0.15", "scikit-learn<1.8"],
+    # PASTE declares none of its dependencies, and its line search lacks an argument that POT passes from 0.9.5 on.
+    "paste": ["paste-bio==1.4.0", "POT==0.9.4", "scanpy"],
+    "tangram": [_TORCH, "tangram-sc==1.0.4"],
+    "rctd": [_TORCH, "rctd-py==0.4.0"],
 }
 
 
@@ -64,13 +73,22 @@ def isolated(function: Callable[..., dict], cache: str | None = None, **argument
     return result
 
 
+def peer_home(name: str) -> Path:
+    """The folder of a peer's environment."""
+    return Path(os.environ.get("SCGENOT_PEERS", ROOT / ".peers")) / name.partition("_")[0]
+
+
 def peer(name: str, job: str, **arrays: Any) -> dict[str, np.ndarray]:
     """Run a job of ``peers/<name>_jobs.py`` in that peer's own environment, which is made on first use."""
-    home = Path(os.environ.get("SCGENOT_PEERS", ROOT / ".peers")) / name
+    home = peer_home(name)
     python = home / "bin" / "python"
     if not python.exists():
         subprocess.check_call([sys.executable, "-m", "venv", home])
-        subprocess.check_call([python, "-m", "pip", "install", "-q", *PEERS[name]])
+        install = [python, "-m", "pip", "install", "-q"]
+        if _TORCH in PEERS[name]:
+            # First and alone, so that no other package chooses a build with gigabytes of CUDA.
+            subprocess.check_call([*install, _TORCH])
+        subprocess.check_call([*install, *PEERS[name]])
     with tempfile.TemporaryDirectory() as folder:
         given = Path(folder) / "in.npz"
         result = Path(folder) / "out.npz"
