@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from scgenot.core.model import GENOT
     from scgenot.io.data import read
     from scgenot.io.tables import read_table, write_table
+    from scgenot.problems.alignment.problem import AlignmentProblem as AlignmentProblem
 
     # For editors only: the classes come from the table of problems.
     from scgenot.problems.mapping.problem import MappingProblem as MappingProblem

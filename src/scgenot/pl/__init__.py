@@ -1,5 +1,6 @@
 """Plots of what is stored in an AnnData. Each takes ``ax``, returns the Axes, and writes nothing into the object."""
 
+from scgenot.pl.alignment import alignment
 from scgenot.pl.embeddings import ancestors, descendants, embedding, growth, uncertainty
 from scgenot.pl.flows import sankey, transitions
 from scgenot.pl.genes import changes_by_label, volcano
@@ -14,6 +15,7 @@ from scgenot.pl.shares import composition
 from scgenot.pl.tissue import proportions, tissue
 
 __all__ = [
+    "alignment",
     "ancestors",
     "calibration",
     "changes",
