@@ -56,7 +56,9 @@ def test_the_manuals_commands_run(multiome, time_course, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     atac, rna, new, _, genes = multiome
     screen = sg.datasets.simulate_screen(900, n_drugs=2, n_genes=60, n_donors=3)
-    for name, cells in {"atac": atac, "rna": rna, "new_atac": new, "screen": screen}.items():
+    slides, reference = sg.datasets.simulate_slides(400, n_slides=2, n_genes=120, n_reference=500)
+    inputs = {"atac": atac, "rna": rna, "new_atac": new, "screen": screen, "slides": slides, "reference": reference}
+    for name, cells in inputs.items():
         cells.write_h5ad(f"{name}.h5ad")
     genes[["chrom", "start", "end", "name", "strand"]].to_csv("genes.bed", sep="\t", header=False, index=False)
     time_course[:600].to_df().to_csv("counts.csv")

@@ -15,6 +15,7 @@ from scgenot._keys import Keys
 from scgenot._problem_table import ProblemEntry
 from scgenot.pl import embeddings, flows, genes, lineages, predicted, responses, scores, shares
 from scgenot.pl.alignment import alignment
+from scgenot.pl.tissue import proportions, tissue
 from scgenot.pp.stored import find_obsm
 
 # The genes whose trends fit into one figure of the page.
@@ -58,6 +59,12 @@ class Results:
         """Whether there are cells with predictions. The report of a model file has none."""
         return self.keys["uncertainty"] in self.adata.obs
 
+    @property
+    def resolution(self) -> str | None:
+        """For a mapping, whether the slide holds ``"cells"`` or ``"spots"``."""
+        resolution: str | None = self.record["params"].get("resolution")
+        return resolution
+
     def figure(self, plot: Callable[..., object], *arguments: Any, caption: str, **options: Any) -> ReportFigure:
         """The figure ``plot(adata, *arguments, key=key, **options)``."""
         draw = partial(plot, self.adata, *arguments, key=self.key, **options)
@@ -92,8 +99,23 @@ def _slides(results: Results) -> Iterator[ReportFigure]:
     yield results.figure(alignment, results.keys["unmatched"], before=False, caption=caption)
 
 
+def _mapping(results: Results) -> Iterator[ReportFigure]:
+    if not results.has_predictions or results.resolution is None:
+        return
+    keys = results.keys
+    if keys["label"] not in results.adata.obs:
+        caption = "How widely the matching reference cells scatter, on the tissue: 1 is as widely as all cells."
+        yield results.figure(tissue, keys["uncertainty"], caption=caption)
+    elif results.resolution == "spots":
+        yield results.figure(tissue, caption="Each spot's commonest type, on the tissue.")
+        yield results.figure(proportions, caption="The proportions of the commonest types, each on its own scale.")
+    else:
+        yield results.figure(tissue, caption="Each cell's likeliest label, on the tissue.")
+        yield results.figure(tissue, keys["confidence"], caption="The probability that a cell's label is right.")
+
+
 def _predictions(results: Results) -> Iterator[ReportFigure]:
-    if not results.has_predictions:
+    if not results.has_predictions or results.resolution is not None:
         return
     label_column = results.keys["label"]
     if results.target is not None:
@@ -123,7 +145,7 @@ def _known_labels(results: Results) -> Iterator[ReportFigure]:
     if not results.has_predictions or predicted_key not in obs or label_key not in obs:
         return
     has_both = obs[predicted_key].notna() & obs[label_key].notna()
-    if not has_both.any():
+    if not has_both.any() or results.resolution == "spots":
         return
 
     if results.problem.one_assay and "poses" not in results.record:
@@ -142,7 +164,10 @@ def _label_transfer(results: Results) -> Iterator[ReportFigure]:
     column = results.keys["unmatched"]
     if column in obs and "poses" not in results.record and (obs[column] > _UNMATCHED).any():
         caption = "The probability that a cell is of a type that the target lacks. Above 0.5, do not use its label."
-        yield results.embedding(embeddings.embedding, column, caption=caption)
+        if results.resolution is None:
+            yield results.embedding(embeddings.embedding, column, caption=caption)
+        else:
+            yield results.figure(tissue, column, caption=caption)
     if "reliability" in results.record:
         caption = (
             "The expected share of each type's cells that get its label (recall), and of the cells with a label that "
@@ -203,6 +228,7 @@ def _training(results: Results) -> Iterator[ReportFigure]:
 
 _TOPICS = (
     _slides,
+    _mapping,
     _predictions,
     _growth,
     _known_labels,

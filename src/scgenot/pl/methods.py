@@ -39,6 +39,7 @@ def methods(record: Mapping[str, Any]) -> str:
         f"We used scgenot {__version__}, which implements GENOT (Klein et al., NeurIPS 2024), {aim}.",
         *_describe_data(summary),
         *_describe_alignment(params, record.get("poses")),
+        *_describe_mapping(params, summary),
         *_describe_transport(params),
         *_describe_flow(params, diagnostics),
         *_describe_tests(params, summary, record.get("genes")),
@@ -80,6 +81,18 @@ def _describe_alignment(params: Mapping[str, Any], poses: pd.DataFrame | None) -
         yield f"A smooth warp of Gaussian radial basis functions was added for {poses['warped'].sum()} of the slides."
     yield "The uncertainty of positions came from refits on random halves of the spots."
     yield "Partners on the reference slide were then found from expression and aligned position."
+
+
+def _describe_mapping(params: Mapping[str, Any], summary: Mapping[str, str]) -> Iterator[str]:
+    if "resolution" not in params:
+        return
+    if params["resolution"] == "spots":
+        yield (
+            "Each spot was deconvolved into the reference's cell types, with a factor for each gene's platform effect; "
+            "90% intervals came from simulated slides."
+        )
+    yield "Genes were imputed by ridge and kernel regression, stacked by cross-validation on the shared genes."
+    yield f"As for each position's nearest neighbours on the slide, {summary['neighbours']}."
 
 
 def _describe_transport(params: Mapping[str, Any]) -> Iterator[str]:

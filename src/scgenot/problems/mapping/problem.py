@@ -271,6 +271,9 @@ class MappingProblem(TranslationProblem):
             return super()._why_no_composition()
         return "Each spot has a composition of its own, in .obsm['genot_probabilities']. Take its mean for the slide's."
 
+    def _figure_options(self, shown: AnnData, key: str) -> dict[str, Any]:
+        return {}
+
     def _cells(self, adata: AnnData | PathLike | None) -> AnnData:
         if adata is None or isinstance(adata, str | os.PathLike):
             return super()._cells(adata)
