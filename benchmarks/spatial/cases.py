@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from benchmarks.common import data
+from scgenot.pp.value_kinds import log_base
 
 #: The files of each pair, below ``spatial``: the slide and the reference.
 PAIRS = {
@@ -127,7 +128,7 @@ def pooled(slide: AnnData, label_key: str, cells_per_pool: int, seed: int) -> tu
     rng = np.random.default_rng(seed)
     values = dense(slide)
     if not np.array_equal(values, values.round()):
-        values = np.expm1(values)
+        values = np.expm1(values * np.log(log_base(sparse.csr_array(values))))
     one_hot = pd.get_dummies(slide.obs[label_key]).astype(int)
     slide_names = slide.obs.get("slide", pd.Series("slide", slide.obs_names)).to_numpy(str)
 

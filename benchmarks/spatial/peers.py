@@ -16,11 +16,11 @@ from benchmarks.spatial.cases import Case, dense, normalised
 _MOSCOT = ("moscot", "moscot, linear")
 _RCTD = ("RCTD", "RCTD, whole totals")
 #: The forms that give genes.
-GENE_PEERS = ("Tangram", "Tangram, mean", "Tangram, counts", "Tangram, counts, mean", *_MOSCOT)
+GENE_PEERS = ("Tangram", "Tangram, mean", *_MOSCOT)
 #: The forms that give proportions.
-PROPORTION_PEERS = ("Tangram", "Tangram, counts", "Tangram, clusters", "Tangram, clusters, counts", *_MOSCOT, *_RCTD)
+PROPORTION_PEERS = ("Tangram", "Tangram, clusters", "Tangram, clusters, counts", *_MOSCOT, *_RCTD)
 #: The forms that give labels of single cells.
-LABEL_PEERS = ("Tangram", "Tangram, clusters", *_MOSCOT, *_RCTD)
+LABEL_PEERS = ("Tangram", "Tangram, clusters", *_MOSCOT, "RCTD, whole totals")
 
 
 def imputed(peer: str, case: Case) -> pd.DataFrame:

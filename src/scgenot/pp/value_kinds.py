@@ -19,6 +19,10 @@ KIND_NAMES = {
 #: No logarithm of a count is larger, in base 2 or above.
 MAX_LOG_VALUE = 30
 
+_LOG_BASES = (np.e, 2.0, 10.0)
+# Another base than e is taken if the cells' totals then differ less than this much as they do in base e.
+_MAX_RELATIVE_SPREAD = 0.25
+
 # How far from a whole number a count may be after its normalisation has been undone.
 _INTEGER_TOLERANCE = 0.02
 # Counts are recovered if this fraction of the values is within that tolerance.
@@ -81,7 +85,7 @@ def are_log_normalised_counts(values: sparse.csr_array) -> bool:
     values = drop_empty_rows(values)
     if not values.nnz or values.data.min() < 0 or values.data.max() > MAX_LOG_VALUE:
         return False
-    for base in (np.e, 2, 10):
+    for base in _LOG_BASES:
         to_natural_log = np.float32(np.log(base))
         if _are_normalised_counts((values * to_natural_log).expm1()):
             return True
@@ -193,3 +197,14 @@ def zero_filled_fraction(observed: np.ndarray, expected: np.ndarray) -> float:
     if n_absent < threshold:
         return 0.0
     return float(n_absent / n_tested)
+
+
+def log_base(values: sparse.csr_array) -> float:
+    """The base of log-normalised values: of e, 2 and 10, the one that leaves the cells' totals most alike."""
+    values = drop_empty_rows(values).astype(np.float64)
+    spreads = [np.log((values * np.log(base)).expm1().sum(axis=1)).std() for base in _LOG_BASES]
+    best = int(np.argmin(spreads))
+    # Of a part of the genes the totals differ in every base, and least in the smallest.
+    if spreads[best] < _MAX_RELATIVE_SPREAD * spreads[0]:
+        return _LOG_BASES[best]
+    return _LOG_BASES[0]

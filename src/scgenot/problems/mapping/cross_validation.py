@@ -7,14 +7,14 @@ from scipy import sparse
 from scipy.optimize import nnls
 
 from scgenot.constants import mapping as constants
-from scgenot.problems.mapping.regression import N_ESTIMATORS, PanelRegression, Standardiser, TrainingPanels
+from scgenot.problems.mapping.regression import N_ESTIMATORS, PanelRegression
 
 
 @dataclass(frozen=True, kw_only=True)
 class Patches:
-    """Some spots with their neighbours: the `panel` of all, the rows of the `centres`, and their average's matrix."""
+    """Some spots with their neighbours: the `z_scores` of all, and the rows of the `centres` among them."""
 
-    panel: sparse.csr_array
+    z_scores: np.ndarray
     centres: np.ndarray
     #: Centres by all spots of the patches.
     neighbour_average: sparse.csr_array
@@ -35,21 +35,24 @@ class CrossValidation:
 
 
 def cross_validate(
-    panels: TrainingPanels, genes: np.ndarray, profiles: np.ndarray, patches: Patches
+    patches: Patches, predictors: np.ndarray, responses: np.ndarray, shares: np.ndarray
 ) -> CrossValidation:
-    """Predict each of the `genes` from the others. `profiles` holds the metacells' z-scores of them."""
-    measured = Standardiser.fit(panels.spots, panels.spot_kind)(patches.panel[patches.centres])[:, genes]
+    """Predict each gene of the patches from the others.
+
+    The metacells have these `shares`, and z-scores of the same genes as `predictors` and as `responses`.
+    """
+    measured = patches.z_scores[patches.centres]
     shape = (N_ESTIMATORS, *measured.shape)
     from_spot = np.empty(shape, np.float32)
     from_neighbours = np.empty(shape, np.float32)
 
-    folds = np.random.default_rng(0).permutation(len(genes)) % constants.N_GENE_FOLDS
+    folds = np.random.default_rng(0).permutation(measured.shape[1]) % constants.N_GENE_FOLDS
     for fold in np.unique(folds):
         held_out = folds == fold
-        regression = PanelRegression.fit(panels, genes[~held_out])
-        for estimator, weights in enumerate(regression.weights(regression.coordinates(patches.panel))):
-            from_spot[estimator][:, held_out] = weights[patches.centres] @ profiles[:, held_out]
-            from_neighbours[estimator][:, held_out] = patches.neighbour_average @ weights @ profiles[:, held_out]
+        regression = PanelRegression.fit(predictors[:, ~held_out], shares)
+        for estimator, weights in enumerate(regression.weights(patches.z_scores[:, ~held_out])):
+            from_spot[estimator][:, held_out] = weights[patches.centres] @ responses[:, held_out]
+            from_neighbours[estimator][:, held_out] = patches.neighbour_average @ weights @ responses[:, held_out]
 
     stacking = _stacking_factors(from_spot, measured)
     spot_estimate = np.tensordot(stacking, from_spot, 1)

@@ -7,11 +7,11 @@ from scgenot._records import record
 from scgenot.constants import mapping as constants
 from scgenot.core.subsample import cluster, subsample
 from scgenot.pp.decoder import Decoder
-from scgenot.pp.normalise import column_moments, variable_features
+from scgenot.pp.normalise import Normaliser, variable_features
 from scgenot.pp.positions import Slides
 from scgenot.problems.mapping.cross_validation import CrossValidation, Patches, blend, cross_validate
 from scgenot.problems.mapping.panel import PanelValues
-from scgenot.problems.mapping.regression import PanelRegression, Standardiser, TrainingPanels
+from scgenot.problems.mapping.regression import PanelRegression, Standardiser
 from scgenot.problems.translation.alignment import Alignment
 from scgenot.problems.translation.profiles import averaging_matrix
 
@@ -22,6 +22,8 @@ class SlideImputer:
 
     Attributes
     ----------
+    genes, standardiser
+        The genes of the panel that predict, and their scale on the slide.
     regression, stacking
         The estimators, and the factor of each.
     mean, profiles
@@ -34,6 +36,8 @@ class SlideImputer:
         The mean correlation of the panel's genes when they were held out.
     """
 
+    genes: np.ndarray
+    standardiser: Standardiser
     regression: PanelRegression
     stacking: np.ndarray
     mean: np.ndarray
@@ -42,14 +46,17 @@ class SlideImputer:
     accuracy: np.ndarray
     panel_accuracy: float
 
-    def __call__(self, panel: PanelValues, columns: np.ndarray) -> np.ndarray:
+    def __call__(self, slide: PanelValues, columns: np.ndarray) -> np.ndarray:
         """The genes `columns` of each spot, from its own panel alone."""
-        profiles = self.profiles[:, columns].astype(np.float32)
-        imputed = np.empty((panel.matrix.n_obs, len(columns)), np.float32)
+        profiles = self.profiles[:, columns]
+        imputed = np.empty((slide.matrix.n_obs, len(columns)), np.float32)
         start = 0
-        for chunk in panel.chunks():
+        for chunk in slide.matrix.chunks():
             stop = start + chunk.shape[0]
-            imputed[start:stop] = _stacked_weights(self.regression, self.stacking, chunk, panel.present) @ profiles
+            z_scores = self.standardiser(slide.normalised(chunk)[:, self.genes])
+            # A gene that was not measured is average.
+            z_scores *= slide.present[self.genes]
+            imputed[start:stop] = _stacked_weights(self.regression, self.stacking, z_scores) @ profiles
             start = stop
         imputed += self.mean[columns]
         return imputed
@@ -60,52 +67,56 @@ def fit_imputer(
 ) -> SlideImputer:
     """Summarise the reference by metacells, cross-validate on the panel, and fit to all of it."""
     cell_rows, cells = reference.matrix.subsample(alignment.target.usable, constants.SUBSAMPLE_SIZE)
-    _, metacell_codes = cluster(alignment.target.corrected[cell_rows], constants.N_METACELLS, np.random.default_rng(0))
-    _, spots = slide.subsample(alignment.source.usable, constants.SUBSAMPLE_SIZE)
-    panels = TrainingPanels(
-        spots=spots,
-        spot_kind=slide.matrix.kind,
-        cells=cells[:, reference.columns],
-        cell_kind=reference.matrix.kind,
-        averaging=averaging_matrix(metacell_codes),
-    )
+    _, codes = cluster(alignment.target.corrected[cell_rows], constants.N_METACELLS, np.random.default_rng(0))
+    averaging = averaging_matrix(codes)
+    shares = (np.bincount(codes) / len(codes)).astype(np.float32)
 
     expression = decoder.normaliser(cells)
-    mean, variance = column_moments(expression)
-    profiles = ((panels.averaging @ expression).toarray() - mean).astype(np.float32)
-    z_scores = profiles / np.maximum(np.sqrt(variance), 1e-12).astype(np.float32)
+    reference_scale = Standardiser.fit(expression)
+    metacells = averaging @ expression
+    responses = reference_scale(metacells)
 
-    genes = _predictor_genes(panels, expression[:, reference.columns])
-    patches = _draw_patches(slide, alignment, slides)
-    validation = cross_validate(panels, genes, z_scores[:, reference.columns[genes]], patches)
-    regression = PanelRegression.fit(panels, genes)
+    # Like the slide's, these values know nothing of the genes that only the reference has.
+    shared = cells[:, reference.panel.columns]
+    shared = Normaliser.fit(shared, reference.matrix.kind)(shared)
+    _, spots = slide.matrix.subsample(alignment.source.usable, constants.SUBSAMPLE_SIZE)
+    spots = slide.normalised(spots)
+    genes = _predictor_genes(spots, shared)
+    predictors = Standardiser.fit(shared[:, genes])(averaging @ shared[:, genes])
 
-    weights = _stacked_weights(regression, validation.stacking, patches.panel)
-    weights = blend(weights[patches.centres], patches.neighbour_average @ weights, validation.neighbour_weight)
-    accuracy = _expected_accuracy(weights, z_scores, validation)
-    accuracy[reference.columns[genes]] = np.maximum(validation.correlations, 0)
+    standardiser = Standardiser.fit(spots[:, genes])
+    rows, centres, neighbour_average = _draw_patches(alignment, slides)
+    z_scores = standardiser(slide.normalised(slide.matrix.read(rows))[:, genes])
+    patches = Patches(z_scores=z_scores, centres=centres, neighbour_average=neighbour_average)
+    panel_columns = reference.panel.columns[genes]
+    validation = cross_validate(patches, predictors, responses[:, panel_columns], shares)
+
+    regression = PanelRegression.fit(predictors, shares)
+    weights = _stacked_weights(regression, validation.stacking, z_scores)
+    weights = blend(weights[centres], neighbour_average @ weights, validation.neighbour_weight)
+    accuracy = _expected_accuracy(weights, responses, validation)
+    accuracy[panel_columns] = np.maximum(validation.correlations, 0)
     return SlideImputer(
+        genes=genes,
+        standardiser=standardiser,
         regression=regression,
         stacking=validation.stacking,
-        mean=mean.astype(np.float32),
-        profiles=profiles,
+        mean=reference_scale.mean,
+        profiles=metacells.toarray().astype(np.float32) - reference_scale.mean,
         neighbour_weight=validation.neighbour_weight,
         accuracy=accuracy,
         panel_accuracy=float(validation.correlations.mean()),
     )
 
 
-def _stacked_weights(
-    regression: PanelRegression, stacking: np.ndarray, panel: sparse.csr_array, present: np.ndarray | None = None
-) -> np.ndarray:
-    estimates = regression.weights(regression.coordinates(panel, present))
-    return np.asarray(np.tensordot(stacking, estimates, 1))
+def _stacked_weights(regression: PanelRegression, stacking: np.ndarray, z_scores: np.ndarray) -> np.ndarray:
+    return np.asarray(np.tensordot(stacking, regression.weights(z_scores), 1))
 
 
-def _predictor_genes(panels: TrainingPanels, reference_expression: sparse.csr_array) -> np.ndarray:
+def _predictor_genes(spots: sparse.csr_array, cells: sparse.csr_array) -> np.ndarray:
     """The genes of the panel that vary on the slide, and vary most in the reference."""
-    on_slide = np.flatnonzero(Standardiser.fit(panels.spots, panels.spot_kind).scale > 0)
-    genes = on_slide[variable_features(reference_expression[:, on_slide], constants.MAX_PREDICTOR_GENES)]
+    on_slide = np.flatnonzero(Standardiser.fit(spots).scale > 0)
+    genes = on_slide[variable_features(cells[:, on_slide], constants.MAX_PREDICTOR_GENES)]
     if len(genes) < 2:
         raise ValueError(
             "The shared genes are 0 or constant on the slide or in the reference, as after an outer join. "
@@ -114,18 +125,14 @@ def _predictor_genes(panels: TrainingPanels, reference_expression: sparse.csr_ar
     return np.asarray(genes)
 
 
-def _draw_patches(slide: PanelValues, alignment: Alignment, slides: Slides) -> Patches:
-    """Random spots with counts, and their neighbours."""
+def _draw_patches(alignment: Alignment, slides: Slides) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+    """The rows of random spots and their neighbours, the places of the former among them, and the average's matrix."""
     usable = alignment.source.usable
     chosen = subsample(alignment.source.points[usable], constants.VALIDATION_SPOTS, np.random.default_rng(0))
     centres = usable[chosen]
     neighbour_average = slides.neighbour_average(constants.N_NEIGHBOURS)[centres]
     rows = np.union1d(centres, neighbour_average.indices)
-    return Patches(
-        panel=slide.read(rows),
-        centres=np.searchsorted(rows, centres),
-        neighbour_average=neighbour_average[:, rows],
-    )
+    return rows, np.searchsorted(rows, centres), neighbour_average[:, rows]
 
 
 def _expected_accuracy(weights: np.ndarray, z_scores: np.ndarray, validation: CrossValidation) -> np.ndarray:

@@ -40,11 +40,6 @@ def reference_types(alignment: Alignment) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, range(codes.max() + 1)).remove_unused_categories()
 
 
-def _linear(values: sparse.csr_array, kind: str) -> sparse.csr_array:
-    """Values of this `kind` on a linear scale, on which the cells of a spot add up."""
-    return values.expm1() if kind == "log" else values
-
-
 @dataclass(frozen=True, kw_only=True)
 class Amounts:
     """The shared genes of some spots and of some reference cells, on a linear scale."""
@@ -60,14 +55,14 @@ class Amounts:
     @classmethod
     def draw(cls, slide: PanelValues, reference: PanelValues, alignment: Alignment) -> "Amounts":
         """Read a subsample of each side. It has cells of every type."""
-        _, spots = slide.subsample(alignment.source.usable, constants.SUBSAMPLE_SIZE)
+        _, spots = slide.matrix.subsample(alignment.source.usable, constants.SUBSAMPLE_SIZE)
         types = reference_types(alignment)
         codes = np.asarray(types.codes, np.int64)
         rows = np.sort(labelled_subset(alignment.target.points, codes, constants.SUBSAMPLE_SIZE))
-        cells = _linear(reference.matrix.read(rows), reference.matrix.kind)
+        cells = reference.amounts(reference.matrix.read(rows))
         return cls(
-            spots=_linear(spots, slide.matrix.kind),
-            cells=cells[:, reference.columns],
+            spots=slide.amounts(spots)[:, slide.panel.columns],
+            cells=cells[:, reference.panel.columns],
             cell_sizes=cells.sum(axis=1),
             codes=codes[rows],
             names=types.categories.to_numpy(dtype=str),
@@ -98,20 +93,22 @@ class SpotModel:
         )
         return cls(deconvolution=deconvolution, names=amounts.names if has_labels else None)
 
-    def proportions(self, panel: PanelValues) -> Proportions:
+    def proportions(self, slide: PanelValues) -> Proportions:
         """The proportions in all spots of a slide."""
-        parts = [self.deconvolution(_linear(chunk, panel.matrix.kind), panel.present) for chunk in panel.chunks()]
+        parts = []
+        for chunk in slide.matrix.chunks():
+            parts.append(self.deconvolution(slide.amounts(chunk)[:, slide.panel.columns], slide.present))
         return Proportions(
             values=np.vstack([part.values for part in parts]),
             lower=np.vstack([part.lower for part in parts]),
             upper=np.vstack([part.upper for part in parts]),
         )
 
-    def add_proportions(self, summary: Summary, panel: PanelValues) -> None:
+    def add_proportions(self, summary: Summary, slide: PanelValues) -> None:
         """Put the proportions and their intervals in the place of the label probabilities."""
         if self.names is None:
             return
-        proportions = self.proportions(panel)
+        proportions = self.proportions(slide)
         summary.names = self.names
         summary.probabilities = proportions.values
         summary.shares = proportions.values.mean(axis=0)

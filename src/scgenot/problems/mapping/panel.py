@@ -1,6 +1,5 @@
 """The panel: the genes that both the slide and the reference measure."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +8,13 @@ from scipy import sparse
 
 from scgenot._messages import examples
 from scgenot._records import record
+from scgenot.constants import mapping as constants
 from scgenot.pp.features import Features
 from scgenot.pp.gene_names import aliases, match_genes
 from scgenot.pp.matrix import Matrix
+from scgenot.pp.normalise import Normaliser
 from scgenot.pp.shared_features import MIN_SHARED_FEATURES
+from scgenot.pp.value_kinds import log_base
 
 
 def require_shared_genes(slide: Matrix, reference: Matrix) -> None:
@@ -30,42 +32,67 @@ def require_shared_genes(slide: Matrix, reference: Matrix) -> None:
 
 @record("panel")
 class Panel:
-    """One side's `features`, and the `columns` among them of the shared genes, which both sides list in one order."""
+    """The shared genes on one side.
+
+    Attributes
+    ----------
+    features, columns
+        The side's features, and the columns among them of the shared genes, which both sides list in one order.
+    normaliser
+        The normalisation of all the side's features.
+    log_base
+        The base of the logarithm, if the side's values have one.
+    """
 
     features: Features
     columns: np.ndarray
+    normaliser: Normaliser
+    log_base: float | None
 
     @classmethod
-    def of_both(cls, slide: Features, reference: Features) -> tuple["Panel", "Panel"]:
-        """The slide's panel and the reference's."""
-        matches = match_genes(slide.aliases, reference.aliases)
-        slide_columns = np.flatnonzero(matches >= 0)
-        return cls(features=slide, columns=slide_columns), cls(features=reference, columns=matches[slide_columns])
+    def fit(cls, features: Features, columns: np.ndarray, adata: AnnData) -> "Panel":
+        """Fit to the training cells."""
+        matrix = features.align(adata).matrix
+        _, values = matrix.subsample(most=constants.VALIDATION_SPOTS)
+        return cls(
+            features=features,
+            columns=columns,
+            normaliser=Normaliser.fit(values, matrix.kind),
+            log_base=log_base(values) if matrix.kind == "log" else None,
+        )
 
     def open(self, adata: AnnData, label: str = "adata") -> "PanelValues":
         """The shared genes of any cells of this side's assay. Nothing is read yet."""
         aligned = self.features.align(adata, label)
-        return PanelValues(matrix=aligned.matrix, columns=self.columns, present=aligned.present[self.columns])
+        return PanelValues(panel=self, matrix=aligned.matrix, measured=aligned.present)
+
+
+def shared_columns(slide: Features, reference: Features) -> tuple[np.ndarray, np.ndarray]:
+    """The columns of the shared genes on the slide, and in the reference."""
+    matches = match_genes(slide.aliases, reference.aliases)
+    slide_columns = np.flatnonzero(matches >= 0)
+    return slide_columns, matches[slide_columns]
 
 
 @dataclass(frozen=True, kw_only=True)
 class PanelValues:
-    """The shared genes' `columns` of a `matrix`, of which only those that are `present` were measured."""
+    """Some cells' `matrix`, with the features of the `panel`'s side. Only those in the mask `measured` are there."""
 
+    panel: Panel
     matrix: Matrix
-    columns: np.ndarray
-    present: np.ndarray
+    measured: np.ndarray
 
-    def subsample(self, rows: np.ndarray, most: int) -> tuple[np.ndarray, sparse.csr_array]:
-        """Up to `most` of the cells `rows`, sorted, and their values."""
-        rows, values = self.matrix.subsample(rows, most)
-        return rows, values[:, self.columns]
+    @property
+    def present(self) -> np.ndarray:
+        """A mask of the shared genes that were measured."""
+        return np.asarray(self.measured[self.panel.columns])
 
-    def read(self, rows: np.ndarray) -> sparse.csr_array:
-        """The values of the sorted `rows`."""
-        return self.matrix.read(rows)[:, self.columns]
+    def normalised(self, values: sparse.csr_array) -> sparse.csr_array:
+        """The shared genes of these rows of the matrix, log-normalised."""
+        return self.panel.normaliser(values, self.measured)[:, self.panel.columns]
 
-    def chunks(self) -> Iterator[sparse.csr_array]:
-        """The values of all cells in order, in chunks of bounded size."""
-        for chunk in self.matrix.chunks():
-            yield chunk[:, self.columns]
+    def amounts(self, values: sparse.csr_array) -> sparse.csr_array:
+        """All genes of these rows of the matrix, on the linear scale on which the cells of a spot add up."""
+        if self.panel.log_base is None:
+            return values
+        return (values * np.float32(np.log(self.panel.log_base))).expm1()

@@ -12,7 +12,7 @@ from scgenot.pp.positions import Slides, read_slides
 from scgenot.problems.mapping import mixtures
 from scgenot.problems.mapping.imputation import SlideImputer, fit_imputer
 from scgenot.problems.mapping.options import MappingSetup, Resolution
-from scgenot.problems.mapping.panel import Panel, require_shared_genes
+from scgenot.problems.mapping.panel import Panel, require_shared_genes, shared_columns
 from scgenot.problems.mapping.spots.detection import Detection
 from scgenot.problems.mapping.state import MappingState
 from scgenot.problems.translation.alignment import Alignment
@@ -30,9 +30,10 @@ def prepare_mapping(
     state, alignment = prepare_state(slide_cells, reference_cells, setup)
 
     decoder = require_decoder(state.decoder)
-    slide_panel, reference_panel = Panel.of_both(vars(state.source_rep)["features"], decoder.features)
-    slide = slide_panel.open(slide_cells, "slide")
-    reference = reference_panel.open(reference_cells, "reference")
+    slide_features = vars(state.source_rep)["features"]
+    slide_columns, reference_columns = shared_columns(slide_features, decoder.features)
+    slide = Panel.fit(slide_features, slide_columns, slide_cells).open(slide_cells)
+    reference = Panel.fit(decoder.features, reference_columns, reference_cells).open(reference_cells)
     imputer = fit_imputer(slide, reference, alignment, decoder, slides)
 
     amounts = mixtures.Amounts.draw(slide, reference, alignment)
@@ -45,7 +46,7 @@ def prepare_mapping(
         logger.info("%s: %s.", topic, text)
 
     state = replace(state, lines=state.lines | lines)
-    mapping = MappingState(**vars(state), panel=slide_panel, slide_imputer=imputer)
+    mapping = MappingState(**vars(state), panel=slide.panel, slide_imputer=imputer)
     if not detection.is_mixture:
         return mapping, alignment
     spot_model = mixtures.SpotModel.fit(amounts, has_labels=alignment.labels is not None)

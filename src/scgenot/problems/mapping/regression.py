@@ -3,15 +3,13 @@
 Both are linear in the metacells' expression. So one set of weights gives every gene, also one that is held out.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 
 from scgenot._records import record
 from scgenot.constants import mapping as constants
 from scgenot.core.ot.costs import unit_rows
-from scgenot.pp.normalise import Normaliser, column_moments
+from scgenot.pp.normalise import column_moments
 
 #: One ridge regression for each penalty, and the kernel.
 N_ESTIMATORS = len(constants.RIDGE_PENALTIES) + 1
@@ -19,52 +17,27 @@ N_ESTIMATORS = len(constants.RIDGE_PENALTIES) + 1
 
 @record("standardiser")
 class Standardiser:
-    """Normalises one side's genes, and gives each mean 0 and variance 1, which removes most of a platform's effect."""
+    """Gives each of one side's genes mean 0 and variance 1, which removes most of a platform's effect."""
 
-    normaliser: Normaliser
     mean: np.ndarray
     #: One over each gene's standard deviation, or 0 if it is constant.
     scale: np.ndarray
 
     @classmethod
-    def fit(cls, values: sparse.csr_array, kind: str) -> "Standardiser":
-        """Fit to values of this `kind`. Counts are normalised over these genes only, as those of a panel must be."""
-        normaliser = Normaliser.fit(values, kind)
-        mean, variance = column_moments(normaliser(values))
+    def fit(cls, values: sparse.csr_array) -> "Standardiser":
+        """Fit to normalised values."""
+        mean, variance = column_moments(values)
         deviation = np.sqrt(variance)
         varies = deviation > 1e-6 * np.abs(mean)
         scale = np.divide(1, deviation, out=np.zeros(len(mean)), where=varies)
-        return cls(normaliser=normaliser, mean=mean.astype(np.float32), scale=scale.astype(np.float32))
+        return cls(mean=mean.astype(np.float32), scale=scale.astype(np.float32))
 
-    def __call__(self, values: sparse.csr_array, present: np.ndarray | None = None) -> np.ndarray:
-        """Dense z-scores. A gene that is not `present` is average."""
-        scores = self.normaliser(values, present).toarray()
+    def __call__(self, values: sparse.csr_array) -> np.ndarray:
+        """Dense z-scores."""
+        scores = values.toarray().astype(np.float32, copy=False)
         scores -= self.mean
-        scores *= self.scale if present is None else self.scale * present
+        scores *= self.scale
         return np.asarray(scores)
-
-    def group_means(self, values: sparse.csr_array, averaging: sparse.csr_array) -> np.ndarray:
-        """The mean z-scores of groups of cells."""
-        means = (averaging @ self.normaliser(values)).toarray()
-        return np.asarray((means - self.mean) * self.scale, np.float32)
-
-
-@dataclass(frozen=True, kw_only=True)
-class TrainingPanels:
-    """The shared genes of some spots and of some reference cells, their kinds of values, and the cells' metacells."""
-
-    spots: sparse.csr_array
-    spot_kind: str
-    cells: sparse.csr_array
-    cell_kind: str
-    #: Metacells by cells: the matrix that takes each metacell's mean.
-    averaging: sparse.csr_array
-
-    @property
-    def shares(self) -> np.ndarray:
-        """Each metacell's share of the cells."""
-        sizes = np.diff(self.averaging.indptr)
-        return np.asarray(sizes / sizes.sum(), np.float32)
 
 
 @record("panel_regression")
@@ -73,10 +46,6 @@ class PanelRegression:
 
     Attributes
     ----------
-    genes
-        The genes of the panel that are used.
-    standardiser
-        That of the slide.
     axes
         The principal axes, of shape (genes, components).
     variances
@@ -87,39 +56,25 @@ class PanelRegression:
         Each metacell's share of the reference.
     """
 
-    genes: np.ndarray
-    standardiser: Standardiser
     axes: np.ndarray
     variances: np.ndarray
     metacells: np.ndarray
     shares: np.ndarray
 
     @classmethod
-    def fit(cls, panels: TrainingPanels, genes: np.ndarray) -> "PanelRegression":
-        """Fit to these `genes` of the panel, as if the others had never been measured."""
-        standardiser = Standardiser.fit(panels.spots[:, genes], panels.spot_kind)
-        cells = panels.cells[:, genes]
-        profiles = Standardiser.fit(cells, panels.cell_kind).group_means(cells, panels.averaging)
-        profiles *= standardiser.scale > 0
-
-        shares = panels.shares
+    def fit(cls, profiles: np.ndarray, shares: np.ndarray) -> "PanelRegression":
+        """Fit to the metacells' mean z-scores, of shape (metacells, genes)."""
         _, deviations, axes = np.linalg.svd(profiles * np.sqrt(shares)[:, None], full_matrices=False)
         return cls(
-            genes=genes,
-            standardiser=standardiser,
             axes=np.ascontiguousarray(axes.T),
             variances=deviations**2,
             metacells=profiles @ axes.T,
             shares=shares,
         )
 
-    def coordinates(self, panel: sparse.csr_array, present: np.ndarray | None = None) -> np.ndarray:
-        """The spots' coordinates on the metacells' axes, from all genes of their `panel`."""
-        used = None if present is None else present[self.genes]
-        return np.asarray(self.standardiser(panel[:, self.genes], used) @ self.axes)
-
-    def weights(self, coordinates: np.ndarray) -> list[np.ndarray]:
+    def weights(self, z_scores: np.ndarray) -> list[np.ndarray]:
         """For each estimator, spots by metacells: the weights of the metacells' differences from the average cell."""
+        coordinates = z_scores @ self.axes
         weighted_metacells = self.metacells * self.shares[:, None]
         estimates = []
         for penalty in constants.RIDGE_PENALTIES:
