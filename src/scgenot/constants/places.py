@@ -45,5 +45,7 @@ UNMATCHED_BACKGROUND = 0.2
 ASSAY_CELLS = 256
 #: Genes that this vote uses.
 ASSAY_GENES = 100
+#: Both sides are of one assay if at most this share of cells is nearest to their own side: chance and four standard errors.
+MAX_SEPARATION = 0.6
 #: Cells whose distributions are held in memory at once: tens of megabytes.
 CELLS_PER_BATCH = 1024

@@ -8,7 +8,7 @@ from anndata import AnnData
 
 from scgenot._records import record
 from scgenot.constants import places as constants
-from scgenot.core.neighbors import closest
+from scgenot.core.neighbors import closest, nearest
 from scgenot.pp.features import Features
 from scgenot.pp.matrix import Matrix, has_matrix
 from scgenot.pp.shared_features import SharedFeatures
@@ -37,6 +37,12 @@ class AssayExamples:
         is_slide = np.arange(2 * n_cells) < n_cells
         return cls(genes=link.names[columns], values=np.arcsinh(np.vstack(values)), is_slide=is_slide)
 
+    @property
+    def are_alike(self) -> bool:
+        """Whether the two sides cannot be told apart, as when the reference is part of a slide."""
+        neighbours, _ = nearest(self.values, self.values, 2)
+        return bool((self.is_slide[neighbours[:, 1]] == self.is_slide).mean() <= constants.MAX_SEPARATION)
+
     def share_of_slide(self, matrix: Matrix) -> float:
         """The share of the cells whose nearest example is of the slide."""
         columns = matrix.names.get_indexer(pd.Index(self.genes))
@@ -47,7 +53,7 @@ class AssayExamples:
         return float(self.is_slide[closest(values, self.values[:, is_present])].mean())
 
 
-def recognise(cells: AnnData, state: TranslationState, examples: AssayExamples | None) -> Assay:
+def recognise(cells: AnnData, state: TranslationState, examples: AssayExamples | None) -> Assay | Literal["both"]:
     """The assay whose genes the cells have; or else the one with their kind of values; or else the one they resemble."""
     slide: Features | None = getattr(state.source_rep, "features", None)
     reference: Features | None = getattr(state.target_rep, "features", None)
@@ -60,10 +66,11 @@ def recognise(cells: AnnData, state: TranslationState, examples: AssayExamples |
     reference_fit = _fit_of(like_reference, reference)
     if slide_fit != reference_fit:
         return "slide" if slide_fit > reference_fit else "reference"
-    # Cells of one assay that resemble both sides win two votes in three by chance, at most, and count as dissociated.
-    if examples is not None and examples.share_of_slide(like_slide) > 2 / 3:
-        return "slide"
-    return "reference"
+    if examples is None:
+        return "reference"
+    if examples.are_alike:
+        return "both"
+    return "slide" if examples.share_of_slide(like_slide) > 0.5 else "reference"
 
 
 def _fit_of(matrix: Matrix, features: Features) -> tuple[float, bool]:

@@ -26,17 +26,19 @@ def locate(
     require_cells(cells, "cells")
     n_samples = as_count(n_samples, "n_samples")
     generator = as_generator(rng)
-    if assay is None:
-        assay = recognise(cells, state, locator.assays)
-
-    if assay == "slide":
-        points, is_empty = state.source_rep.embed(cells, "cells")
-        unmatched = (state.novelty(points) == 1).astype(np.float32)
-    elif assay == "reference":
-        points, is_empty = state.target_rep.embed(cells, "cells")
-        unmatched = locator.unmatched(points)
-    else:
+    if assay not in (None, "reference", "slide"):
         raise ValueError(f"assay must be 'reference' or 'slide', or None to recognise it, not {assay!r}.")
+    recognised = assay or recognise(cells, state, locator.assays)
+    assay = "reference" if recognised == "reference" else "slide"
+
+    representation = state.target_rep if assay == "reference" else state.source_rep
+    points, is_empty = representation.embed(cells, "cells")
+    if recognised == "reference":
+        unmatched = locator.unmatched(points)
+    elif recognised == "both":
+        unmatched = locator.unmatched(state.target_rep.transform(cells))
+    else:
+        unmatched = (state.novelty(points) == 1).astype(np.float32)
 
     background = constants.UNMATCHED_BACKGROUND
     vagueness = np.maximum(unmatched - background, 0) / (1 - background)
