@@ -158,8 +158,14 @@ def _coverage(table: pd.DataFrame, truth: AnnData) -> float:
 def measure(seed: int) -> Iterator[tuple[str, str, list[float]]]:
     """Each setting and tissue, with its scores."""
     merfish = tissue("hypothalamus/merfish")
-    tissues = {f"MERFISH, slide {name}": merfish[merfish.obs["slide"] == name] for name in np.unique(merfish.obs["slide"])}
-    whole = {"MERFISH, three slides": merfish, "osmFISH": tissue("cortex/osmfish"), "three embryos": tissue("sections/embryos")}
+    tissues = {
+        f"MERFISH, slide {name}": merfish[merfish.obs["slide"] == name] for name in np.unique(merfish.obs["slide"])
+    }
+    whole = {
+        "MERFISH, three slides": merfish,
+        "osmFISH": tissue("cortex/osmfish"),
+        "three embryos": tissue("sections/embryos"),
+    }
     for name, cells in (tissues | whole).items():
         yield "a third of the slide", name, score_cells(*thirds(cells, seed), seed, across=False)
 
@@ -192,7 +198,9 @@ def main() -> None:
     rows = []
     for (setting, name), scores in results.items():
         located, neighbours, anywhere, coverage = np.transpose(scores)
-        energies = [f"{values.mean():,.{0 if anywhere.mean() > 100 else 3}f}" for values in (located, neighbours, anywhere)]
+        energies = [
+            f"{values.mean():,.{0 if anywhere.mean() > 100 else 3}f}" for values in (located, neighbours, anywhere)
+        ]
         wins = f"{(located < neighbours).sum()} of {len(SEEDS)}"
         rows.append([setting, name, *energies, wins, f"{coverage.min():.2f} to {coverage.max():.2f}"])
     header = ["reference", "tissue", "`locate`", "50 neighbours", "anywhere", "seeds won", "held by 90% regions"]

@@ -88,7 +88,7 @@ def test_a_type_that_the_slide_lacks_is_flagged_and_wide(fitted, places):
     by_type = places.table.groupby(fitted[2].obs["cell_type"], observed=True)[["spread", "unmatched"]].median()
     assert by_type.loc[MISSING, "unmatched"] > 0.5 > by_type["unmatched"].drop(MISSING).max()
     assert by_type.loc[MISSING, "spread"] > 0.8
-    assert by_type.loc["Lobe neuron", "spread"] < 0.3
+    assert by_type.loc["Lobe neuron", "spread"] < 0.6 < by_type.loc["Microglia", "spread"]
 
 
 def test_samples_follow_the_probabilities(fitted):

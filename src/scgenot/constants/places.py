@@ -1,10 +1,10 @@
-"""The constants of locating cells on slides. Sharpness and smoothing are not among them: held-out cells choose those."""
+"""The constants of locating cells on slides. Held-out cells choose the sharpness and the smoothing."""
 
 #: The tissue is cut into this many sites. A few thousand training cells cannot tell finer ones apart.
 MAX_SITES = 1024
 #: Positions that are kept to draw samples from and to plot. More add nothing to a figure.
 MAX_POSITIONS = 20_000
-#: The widths of the smoothing kernels, in sites. Each covers four times the area of the last, and their mixture is fitted.
+#: The widths of the smoothing kernels, in sites. Each covers four times the area of the last.
 KERNEL_SITES = (2, 8, 32, 128)
 #: The tissue ends at twice the gap to the nearest neighbour that this share of its positions stay under.
 GAP_QUANTILE = 0.99
@@ -45,7 +45,7 @@ UNMATCHED_BACKGROUND = 0.2
 ASSAY_CELLS = 256
 #: Genes that this vote uses.
 ASSAY_GENES = 100
-#: Both sides are of one assay if at most this share of cells is nearest to their own side: chance and four standard errors.
+#: Both sides are of one assay if at most this share of cells is nearest to its side: chance and four standard errors.
 MAX_SEPARATION = 0.6
 #: Cells whose distributions are held in memory at once: tens of megabytes.
 CELLS_PER_BATCH = 1024

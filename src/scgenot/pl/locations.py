@@ -30,7 +30,7 @@ class Located(Protocol):
 def locations(places: Located, cell: Any, *, ax: Axes | None = None) -> Axes:
     """Draw the distribution of places of one cell, or the mean of a group's, on the tissue.
 
-    Several slides get a panel each, with their share of the probability. Positions in three dimensions are seen along z.
+    Several slides get a panel each, with their share of the probability. Three dimensions are seen along z.
 
     Parameters
     ----------

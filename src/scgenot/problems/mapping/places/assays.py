@@ -54,7 +54,7 @@ class AssayExamples:
 
 
 def recognise(cells: AnnData, state: TranslationState, examples: AssayExamples | None) -> Assay | Literal["both"]:
-    """The assay whose genes the cells have; or else the one with their kind of values; or else the one they resemble."""
+    """The assay whose genes the cells have; or else that with their kind of values; or else the one they resemble."""
     slide: Features | None = getattr(state.source_rep, "features", None)
     reference: Features | None = getattr(state.target_rep, "features", None)
     if slide is None or reference is None or not has_matrix(cells):

@@ -83,7 +83,9 @@ class Locator:
             spots = alignment.source.usable
             cells = alignment.target.usable
             spot_sites, _ = sites.nearest(slides.positions[spots], slides.codes[spots])
-            types = TypePlaces.fit(alignment.target.points[cells], codes[cells], proportions[spots], spot_sites, kernels)
+            types = TypePlaces.fit(
+                alignment.target.points[cells], codes[cells], proportions[spots], spot_sites, kernels
+            )
         return cls(
             sites=sites,
             for_slide=SiteRegression.fit(Examples(anchors=points, queries=points, sites=anchor_sites), kernels),
@@ -106,7 +108,7 @@ class Locator:
         if self.by_genes is None:
             return translated
         share = constants.TRANSLATION_SHARE
-        return share * translated + (1 - share) * self.by_genes(points, kernels)
+        return np.asarray(share * translated + (1 - share) * self.by_genes(points, kernels))
 
     def unmatched(self, points: np.ndarray) -> np.ndarray:
         """Each reference cell's probability that the slide lacks its type."""

@@ -1,4 +1,4 @@
-"""From a cell's coordinates to a distribution over sites: kernel regression on the slide's cells, in a learnt metric."""
+"""From a cell's coordinates to a distribution over sites: kernel regression in a learnt metric."""
 
 from dataclasses import dataclass, replace
 
@@ -15,7 +15,7 @@ _MAX_LOG_CHANGE = 4
 
 @dataclass(frozen=True, kw_only=True)
 class Examples:
-    """Slide cells with known `sites`, twice: as the `anchors` to compare with, and as they would arrive as `queries`."""
+    """Slide cells with known `sites`, twice: as the `anchors` to compare with, and as new `queries`."""
 
     anchors: np.ndarray
     queries: np.ndarray
@@ -53,7 +53,7 @@ class SiteRegression:
 
     @classmethod
     def fit(cls, examples: Examples, kernels: np.ndarray) -> "SiteRegression":
-        """Fit the metric on some examples, and the sharpness and smoothing on the others. Their order must be random."""
+        """Fit the metric on some examples, and the sharpness and smoothing on the others. They come shuffled."""
         centre = examples.anchors.mean(axis=0)
         examples = replace(examples, anchors=examples.anchors - centre, queries=examples.queries - centre)
         n_held_out = int(constants.HELD_OUT_SHARE * len(examples.sites))
@@ -148,7 +148,7 @@ def _fit_metric(examples: Examples, kernels: np.ndarray) -> tuple[np.ndarray, fl
 
 
 def _spatial_axes(examples: Examples, kernels: np.ndarray) -> np.ndarray:
-    """Uncorrelated directions of the coordinates, each scaled by how well it predicts a cell's neighbours on the slide."""
+    """Uncorrelated directions of the coordinates, each scaled by how well it predicts a cell's neighbours."""
     sites = examples.sites
     neighbours = kernels[1][sites][:, sites]
     np.fill_diagonal(neighbours, 0)

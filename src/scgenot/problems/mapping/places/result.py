@@ -186,7 +186,9 @@ class Places:
         names = self._sites.names
         if slides is None:
             if len(names) > 1:
-                raise ValueError(f"There are {len(names)} slides, each with its own frame. Name each position's as slides.")
+                raise ValueError(
+                    f"There are {len(names)} slides, each with its own frame. Name each position's as slides."
+                )
             return np.zeros(1, np.int64)
         given = as_labels(pd.Series(np.atleast_1d(slides)))
         codes = pd.Index(names).get_indexer(given.astype(object))

@@ -10,7 +10,7 @@ from scgenot.problems.mapping.places.tissue import mixture_weights
 
 @record("type_places")
 class TypePlaces:
-    """The `classifier` of reference cells, each type's `distributions` over the sites, and its chance to be `absent`."""
+    """The reference's `classifier`, each type's `distributions` over the sites, and its chance to be `absent`."""
 
     classifier: LabelClassifier
     distributions: np.ndarray
