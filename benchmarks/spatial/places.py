@@ -76,7 +76,8 @@ def energy_score(samples: np.ndarray, slides: np.ndarray, truth: AnnData) -> flo
     """The mean of E|X - x| - E|X - X'| / 2, without bias. Two slides lie twice the usual distance on one apart."""
     positions = np.asarray(truth.obsm["spatial"])
     true_slides = truth.obs["slide"].to_numpy(str)
-    between_slides = 2 * np.median(pdist(positions[true_slides == true_slides[0]]))
+    has_company = pd.Series(true_slides).duplicated(keep=False).to_numpy()
+    between_slides = 2 * np.median(pdist(positions[true_slides == true_slides[has_company][0]]))
 
     def distances(other: np.ndarray, other_slides: np.ndarray) -> np.ndarray:
         return np.where(slides == other_slides, np.linalg.norm(samples - other, axis=2), between_slides)
