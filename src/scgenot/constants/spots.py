@@ -3,24 +3,30 @@
 #: Marker genes that are kept, taken from each type in turn. More cost time, and gained nothing on whole transcriptomes.
 MARKER_GENES = 500
 #: Cells of the average profile that each type's profile is shrunk towards, so that a single cell's zeros are not final.
-PRIOR_CELLS = 2.0
+PRIOR_CELLS = 5.0
 #: Cells of each type that are kept to measure its genes' dispersion and to simulate spots from.
 CELLS_PER_TYPE = 200
+#: No spot is taken to have more counts. Counting noise is then negligible, and values that never were counts stay finite.
+MAX_DEPTH = 1e6
 #: The share of a spot's RNA that is taken to come from anywhere on the slide. No gene then rules a type out.
-BACKGROUND = 0.05
+BACKGROUND = 0.15
 #: A cell's RNA content in the reference counts to this power: a section cuts large cells, and platforms differ.
 SIZE_POWER = 0.5
+#: A gene's weight falls with its platform effect to this power: the reference's few counts say little about it.
+PLATFORM_POWER = 0.4
+#: The slide's weight in the profile of a type of average abundance, relative to the reference's. More lets types drift.
+ADAPTATION = 0.4
 
 #: Spots that the platform effects are fitted on. Each is one number a gene, so more change little.
 FIT_SPOTS = 1000
 #: EM steps that also fit the platform effects. These trade off against the mean proportions, and settle slowly.
 FIT_STEPS = 150
 #: EM steps for spots whose platform effects are known.
-STEPS = 40
+STEPS = 30
 #: Each EM step is taken to this power (over-relaxation). From 2 on it can diverge.
 RELAXATION = 1.5
 #: The weight of the slide's mean proportions in each step: an empirical-Bayes Dirichlet prior.
-PRIOR_WEIGHT = 0.03
+PRIOR_WEIGHT = 0.04
 #: Spots that are solved at once. Their arrays then fit in a processor's cache.
 SPOTS_PER_BATCH = 512
 
@@ -38,8 +44,12 @@ CELLS_PER_SPOT = (4, 15)
 MISMATCHES = (0.3, 0.6, 0.9, 1.2, 1.5, 1.8)
 #: The background of a simulated slide, for each unit of mismatch.
 BACKGROUND_PER_MISMATCH = 0.2
-#: The standard deviation of the logarithm of a type's abundance, and of its RNA content, between simulated slides.
-LOG_TYPE_SD = 0.4
+#: How far a simulated type moves towards another, at most, for each unit of mismatch. Labels have no sharp borders.
+DRIFT_PER_MISMATCH = 0.3
+#: The standard deviation of the logarithm of a type's abundance between simulated slides.
+LOG_ABUNDANCE_SD = 0.8
+#: The same for a type's RNA content, which the reference gives only roughly.
+LOG_SIZE_SD = 0.5
 #: Intervals are calibrated at these multiples of the slide's depth, so that shallow spots get wider ones.
 RELATIVE_DEPTHS = (1 / 64, 1 / 8, 1.0)
 #: Estimated proportions at which the intervals are tabulated, evenly spaced in their square root.
@@ -49,6 +59,8 @@ POOLED_SPOTS = 10.0
 
 #: Spots that tell mixtures from single cells, and that the check of held-out genes uses.
 CHECK_SPOTS = 600
+#: The background while single cells are looked for. With more, a type would pass for a mixture that it dominates.
+LOW_BACKGROUND = 0.05
 #: If one type a spot gives this share of what a mixture explains, the spots are single cells whatever else holds.
 SINGLE_TYPE_SHARE = 0.9
 #: Below this purity they are mixtures. It is about 1 for the reference's own cells and 1/2 for two cells together.

@@ -28,7 +28,7 @@ def check_spots(
         evidence.not_run(_NAME, reason, needed=True)
         return evidence
 
-    mixture = fit_mixture(counts, signatures, constants.QUICK_STEPS)
+    mixture = fit_mixture(counts, signatures, constants.QUICK_STEPS, adapt=False)
     folds = generator.permutation(n_genes) % constants.GENE_FOLDS
     depths = counts.sum(axis=1)
     measured = _standardised(shares(counts), depths)

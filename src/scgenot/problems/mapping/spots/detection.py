@@ -40,7 +40,7 @@ def detect_mixtures(
     generator = as_generator(rng)
     signatures = fit_signatures(spots, cells, codes, n_types, rng=generator)
     counts = as_counts(sample_rows(spots, signatures.genes, constants.CHECK_SPOTS, generator))
-    mixture = fit_mixture(counts, signatures, constants.QUICK_STEPS)
+    mixture = fit_mixture(counts, signatures, constants.QUICK_STEPS, adapt=False, background=constants.LOW_BACKGROUND)
 
     single_type_share = _single_type_share(mixture, counts)
     purity = single_type_share * _relative_spread(mixture, signatures, counts, generator)
@@ -86,7 +86,7 @@ def _relative_spread(mixture: Mixture, signatures: Signatures, counts: np.ndarra
     chances = (abundances / np.bincount(signatures.codes, minlength=len(abundances)).clip(1))[signatures.codes]
     rows = rng.choice(len(chances), len(counts), p=chances / chances.sum())
     rates = shares(signatures.cells[rows])
-    rates = (1 - constants.BACKGROUND) * rates + constants.BACKGROUND * rates.mean(axis=0)
+    rates = (1 - constants.LOW_BACKGROUND) * rates + constants.LOW_BACKGROUND * rates.mean(axis=0)
     platform_effects = shares(counts).mean(axis=0) / (rates.mean(axis=0) + TINY)
     cells = rng.poisson(counts.sum(axis=1, keepdims=True) * shares(rates * platform_effects))
     return _spread(counts * mixture.gene_weights) / max(_spread(cells * mixture.gene_weights), TINY)

@@ -52,33 +52,61 @@ class Mixture:
         return replace(self, gene_weights=self.gene_weights * is_used)
 
 
-def fit_mixture(values: np.ndarray, signatures: Signatures, n_steps: int = constants.FIT_STEPS) -> Mixture:
-    """Fit the platform effects and the mean proportions to these spots' `values` of the markers."""
-    values = shares(values)
-    slide_profile = values.mean(axis=0) + TINY
-    reference_profiles = signatures.profiles
-    # A gene counts for less if it varies within types, or if the reference has too few counts of it to know it well.
-    gene_weights = np.sqrt(reference_profiles.mean(axis=0) / slide_profile / signatures.dispersions)
-    gene_weights = np.where(values.any(axis=0), gene_weights, 0).astype(np.float32)
+def fit_mixture(
+    values: np.ndarray, signatures: Signatures, n_steps: int = constants.FIT_STEPS, *, adapt: bool = True, background: float = constants.BACKGROUND
+) -> Mixture:
+    """Fit the platform effects and the mean proportions to these spots' `values` of the markers.
+
+    With `adapt`, the second half of the steps also moves each type's profile some way towards the slide.
+    """
+    gene_weights = _gene_weights(values, signatures)
     observed = shares(values * gene_weights)
+    gene_means = observed.mean(axis=0)
 
     # Dissociation distorts the types' abundances, so the start lies between the reference's and even ones.
     prior = shares(np.sqrt(signatures.n_cells)).astype(np.float32)
-    enrichment = reference_profiles / (prior @ reference_profiles)
-    enrichment = (1 - constants.BACKGROUND) * enrichment + constants.BACKGROUND
-    profiles = (enrichment * observed.mean(axis=0)).astype(np.float32)
+    enrichment = signatures.profiles / (prior @ signatures.profiles)
+    enrichment = (1 - background) * enrichment + background
+    reference_profiles = (enrichment * gene_means).astype(np.float32)
+    profiles = reference_profiles
     weights = np.tile(prior, (len(values), 1))
-    gene_means = observed.mean(axis=0)
 
-    for _ in range(n_steps):
-        weights = shares(weights * profiles.sum(axis=1))
-        profiles = shares(profiles)
-        weights = _step(weights, _ratios(observed, weights, profiles), profiles, weights.mean(axis=0))
-        profiles *= gene_means / (weights.mean(axis=0) @ profiles + TINY)
+    for step in range(n_steps):
+        totals = profiles.sum(axis=1, keepdims=True)
+        weights = shares(weights * totals.T)
+        profiles = profiles / totals
+        reference_profiles = reference_profiles / totals
+
+        ratios = _ratios(observed, weights, profiles)
+        new_weights = _step(weights, ratios, profiles, weights.mean(axis=0))
+        if adapt and 2 * step > n_steps:
+            profiles = _adapted(profiles, reference_profiles, weights, ratios)
+        weights = new_weights
+
+        platform_effects = gene_means / (weights.mean(axis=0) @ profiles + TINY)
+        profiles = profiles * platform_effects
+        reference_profiles = reference_profiles * platform_effects
 
     unweighted = profiles / (gene_weights + TINY)
     prior = shares(weights.mean(axis=0) * unweighted.sum(axis=1))
     return Mixture(profiles=shares(unweighted), gene_weights=gene_weights, prior=prior, sizes=signatures.sizes)
+
+
+def _gene_weights(values: np.ndarray, signatures: Signatures) -> np.ndarray:
+    """A gene counts for less if it varies within types, or if the reference has too few counts to know it well."""
+    platform_effects = (shares(values).mean(axis=0) + TINY) / signatures.profiles.mean(axis=0)
+    weights = platform_effects**-constants.PLATFORM_POWER / np.sqrt(signatures.dispersions)
+    return np.where(values.any(axis=0), weights, 0).astype(np.float32)
+
+
+def _adapted(
+    profiles: np.ndarray, reference_profiles: np.ndarray, weights: np.ndarray, ratios: np.ndarray
+) -> np.ndarray:
+    """One EM step of the `profiles`, under a Dirichlet prior that is centred on the reference's."""
+    assigned = profiles * (weights.T @ ratios)
+    n_spots = weights.sum(axis=0)[:, None]
+    n_prior = n_spots.mean() / constants.ADAPTATION
+    return np.asarray((assigned + n_prior * reference_profiles) / (n_spots + n_prior))
 
 
 def _ratios(observed: np.ndarray, weights: np.ndarray, profiles: np.ndarray) -> np.ndarray:

@@ -53,7 +53,8 @@ def as_counts(values: np.ndarray) -> np.ndarray:
     """Counts as they are. Rows that were scaled are divided by their smallest value, which was one count."""
     is_whole = (values == values.round()).all(axis=1, keepdims=True)
     smallest = np.where(values > 0, values, np.inf).min(axis=1, keepdims=True)
-    return np.asarray(values / np.where(is_whole, 1, smallest), np.float32)
+    unit = np.maximum(np.where(is_whole, 1, smallest), values.sum(axis=1, keepdims=True) / constants.MAX_DEPTH)
+    return np.asarray(values / unit, np.float32)
 
 
 def fit_signatures(

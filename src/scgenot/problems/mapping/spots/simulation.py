@@ -33,7 +33,7 @@ class Simulator:
     def slide(self, mismatch: float) -> SimulatedSlide:
         """A slide on which each gene of each type differs from the reference by a log fold change of this size."""
         templates = self.rng.integers(len(self.counts), size=constants.SIMULATED_SPOTS)
-        abundances = self.rng.lognormal(0, constants.LOG_TYPE_SD, self.proportions.shape[1])
+        abundances = self.rng.lognormal(0, constants.LOG_ABUNDANCE_SD, self.proportions.shape[1])
         probabilities = shares(self.proportions[templates].astype(np.float64) * abundances)
         n_cells = self.rng.integers(*constants.CELLS_PER_SPOT, size=len(templates), endpoint=True)
         cells_by_type = self.rng.multinomial(n_cells, probabilities)
@@ -64,10 +64,14 @@ class Simulator:
         rows = first_rows[types] + self.rng.integers(n_sampled[types])
 
         changes = self.rng.lognormal(0, mismatch, signatures.means.shape)
-        sizes = signatures.sizes * self.rng.lognormal(0, constants.LOG_TYPE_SD, n_types)
-        changes *= (sizes / (changes * signatures.means).sum(axis=1))[:, None]
-        membership = sparse.csr_array((np.ones(len(rows)), (spots, np.arange(len(rows)))), (n_spots, len(rows)))
-        return np.asarray(membership @ (signatures.cells[rows] * changes[types]))
+        changes /= (changes * signatures.means).sum(axis=1, keepdims=True)
+        drifts = self.rng.uniform(0, constants.DRIFT_PER_MISMATCH * mismatch, (n_types, 1))
+        towards = signatures.profiles[self.rng.permutation(n_types)]
+        cells = signatures.cells[rows] * ((1 - drifts) * changes)[types] + (drifts * towards)[types]
+
+        sizes = signatures.sizes * self.rng.lognormal(0, constants.LOG_SIZE_SD, n_types)
+        membership = sparse.csr_array((sizes[types], (spots, np.arange(len(rows)))), (n_spots, len(rows)))
+        return np.asarray(membership @ cells)
 
 
 def split_half_agreement(mixture: Mixture, counts: np.ndarray) -> float:
