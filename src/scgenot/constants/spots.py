@@ -62,11 +62,13 @@ CHECK_SPOTS = 600
 #: The background while single cells are looked for. With more, a type would pass for a mixture that it dominates.
 LOW_BACKGROUND = 0.05
 #: If one type a spot gives this share of what a mixture explains, the spots are single cells whatever else holds.
-SINGLE_TYPE_SHARE = 0.9
+SINGLE_TYPE_SHARE = 0.95
 #: Below this purity they are mixtures. It is about 1 for the reference's own cells and 1/2 for two cells together.
 MIN_PURITY = 0.5
-#: If two halves of the genes agree less than this on the proportions, a low purity can be the panel's fault.
-MIN_AGREEMENT = 0.4
+#: With fewer shared genes, a mixture also fits a single cell better than its type does, by fitting its noise.
+SMALL_PANEL = 50
+#: Such spots are single cells if they lie on no grid, and vary this much relative to single cells. Three give about 1/3.
+MIN_SPREAD = 0.4
 #: On a grid, the distance to the nearest neighbour is within this share of the median distance ...
 GRID_TOLERANCE = 0.15
 #: ... for at least this share of the spots. It is for a fifth of random points, and for half of tightly packed cells.

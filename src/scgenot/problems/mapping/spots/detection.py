@@ -11,7 +11,6 @@ from scgenot.constants import spots as constants
 from scgenot.pp.positions import Slides
 from scgenot.problems.mapping.spots.mixture import Mixture, fit_mixture
 from scgenot.problems.mapping.spots.signatures import TINY, Signatures, as_counts, fit_signatures, sample_rows, shares
-from scgenot.problems.mapping.spots.simulation import split_half_agreement
 
 # A grid shows in this many positions of the largest slide.
 _GRID_SPOTS = 20_000
@@ -43,15 +42,16 @@ def detect_mixtures(
     mixture = fit_mixture(counts, signatures, constants.QUICK_STEPS, adapt=False, background=constants.LOW_BACKGROUND)
 
     single_type_share = _single_type_share(mixture, counts)
-    purity = single_type_share * _relative_spread(mixture, signatures, counts, generator)
+    spread = _relative_spread(mixture, signatures, counts, generator)
+    purity = single_type_share * spread
     if single_type_share >= constants.SINGLE_TYPE_SHARE or purity >= constants.MIN_PURITY:
         return Detection(False, "one cell type explains each nearly as well as a mixture of types does")
 
     reason = "a mixture of cell types explains each much better than one type does"
     if is_grid(slides):
         return Detection(True, f"{reason}, and they lie on a regular grid")
-    if single_type_share > 0 and split_half_agreement(mixture, counts) < constants.MIN_AGREEMENT:
-        return Detection(False, "they lie on no regular grid, and the shared genes are too few to show mixtures")
+    if len(signatures.genes) < constants.SMALL_PANEL and spread >= constants.MIN_SPREAD:
+        return Detection(False, "they lie on no regular grid, and differ from each other more than mixtures would")
     return Detection(True, reason)
 
 

@@ -50,8 +50,8 @@ class Simulator:
     def matching_mismatch(self, mixture: Mixture) -> float:
         """The mismatch at which two halves of the genes agree as well as on the real slide, whose `mixture` this is."""
         slides = [self.slide(mismatch) for mismatch in constants.MISMATCHES]
-        simulated = [split_half_agreement(slide.mixture, slide.counts) for slide in slides]
-        real = split_half_agreement(mixture, self.counts)
+        simulated = [_split_half_agreement(slide.mixture, slide.counts) for slide in slides]
+        real = _split_half_agreement(mixture, self.counts)
         return float(np.interp(real, np.sort(simulated), constants.MISMATCHES[::-1]))
 
     def _pool(self, cells_by_type: np.ndarray, mismatch: float) -> np.ndarray:
@@ -74,7 +74,7 @@ class Simulator:
         return np.asarray(membership @ cells)
 
 
-def split_half_agreement(mixture: Mixture, counts: np.ndarray) -> float:
+def _split_half_agreement(mixture: Mixture, counts: np.ndarray) -> float:
     """The correlation, over spots and types, of the proportions that every other marker gives with the rest's."""
     is_even = np.arange(counts.shape[1]) % 2 == 0
     first = mixture.using(is_even).proportions(counts)
