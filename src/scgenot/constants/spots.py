@@ -39,9 +39,10 @@ SIMULATED_SPOTS = 200
 #: EM steps that fit the platform effects of a simulated slide, or for a check.
 QUICK_STEPS = 60
 #: The fewest and the most cells in a simulated spot, as on Visium.
-CELLS_PER_SPOT = (4, 15)
+CELLS_PER_SPOT = (2, 12)
 #: The mismatches that are tried: the standard deviation of a gene's log fold change in a type, against the reference.
-MISMATCHES = (0.3, 0.6, 0.9, 1.2, 1.5, 1.8)
+#: With less than the first, intervals between two embryos of one study were too narrow.
+MISMATCHES = (0.6, 0.8, 1.0, 1.2, 1.5, 1.8)
 #: The background of a simulated slide, for each unit of mismatch.
 BACKGROUND_PER_MISMATCH = 0.2
 #: How far a simulated type moves towards another, at most, for each unit of mismatch. Labels have no sharp borders.
