@@ -6,7 +6,7 @@ MARKER_GENES = 500
 PRIOR_CELLS = 5.0
 #: Cells of each type that are kept to measure its genes' dispersion and to simulate spots from.
 CELLS_PER_TYPE = 200
-#: No spot is taken to have more counts. Counting noise is then negligible, and values that never were counts stay finite.
+#: No spot is taken to have more counts. Their noise is negligible, and values that never were counts stay finite.
 MAX_DEPTH = 1e6
 #: The share of a spot's RNA that is taken to come from anywhere on the slide. No gene then rules a type out.
 BACKGROUND = 0.15
@@ -57,6 +57,8 @@ RELATIVE_DEPTHS = (1 / 64, 1 / 8, 1.0)
 TABLE_POINTS = 21
 #: Simulated spots of all types that are added to a type's own at each of these points, for the sake of rare types.
 POOLED_SPOTS = 10.0
+#: Spots of any proportion that are added too, so that an estimate that was seldom simulated gets a wide interval.
+UNIFORM_SPOTS = 3.0
 
 #: Spots that tell mixtures from single cells, and that the check of held-out genes uses.
 CHECK_SPOTS = 600
@@ -68,7 +70,7 @@ SINGLE_TYPE_SHARE = 0.95
 MIN_PURITY = 0.5
 #: With fewer shared genes, a mixture also fits a single cell better than its type does, by fitting its noise.
 SMALL_PANEL = 50
-#: Such spots are single cells if they lie on no grid, and vary this much relative to single cells. Three give about 1/3.
+#: Such spots are single cells if they lie on no grid, and vary this much relative to cells. Three give about 1/3.
 MIN_SPREAD = 0.4
 #: On a grid, the distance to the nearest neighbour is within this share of the median distance ...
 GRID_TOLERANCE = 0.15
@@ -87,6 +89,7 @@ CEILING_COMPONENTS = 5
 TRUSTED_SKILL = 0.4
 #: Below this share the reference is of another tissue. Types that all tissues have, such as vessels, gave up to 0.2.
 MIN_SKILL = 0.25
-#: With fewer spots, or with fewer markers, even a right reference could fail the check.
+#: With fewer spots, even a right reference could fail the check.
 MIN_CHECK_SPOTS = 20
+#: With fewer markers, too few pairings differ for the permutations to show anything.
 MIN_CHECK_GENES = 12

@@ -53,7 +53,12 @@ class Mixture:
 
 
 def fit_mixture(
-    values: np.ndarray, signatures: Signatures, n_steps: int = constants.FIT_STEPS, *, adapt: bool = True, background: float = constants.BACKGROUND
+    values: np.ndarray,
+    signatures: Signatures,
+    n_steps: int = constants.FIT_STEPS,
+    *,
+    adapt: bool = True,
+    background: float = constants.BACKGROUND,
 ) -> Mixture:
     """Fit the platform effects and the mean proportions to these spots' `values` of the markers.
 

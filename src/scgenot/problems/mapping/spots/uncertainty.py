@@ -93,19 +93,19 @@ def _limits(estimates: np.ndarray, truth: np.ndarray) -> tuple[np.ndarray, np.nd
     np.add.at(histograms, (np.arange(n_types), points, steps), 1)
 
     tail = (1 - constants.LEVEL) / 2
-    lower = _quantiles(histograms, tail, default=0)
+    lower = _quantiles(histograms, tail)
     # Most types are absent from most spots. An upper limit that counted these would fail wherever a type is present.
     histograms[:, :, 0] = 0
-    upper = _quantiles(histograms, 1 - tail, default=1)
+    upper = _quantiles(histograms, 1 - tail)
     # A higher estimate never lowers a limit.
     return np.maximum.accumulate(lower, axis=1), np.minimum.accumulate(upper[:, ::-1], axis=1)[:, ::-1]
 
 
-def _quantiles(histograms: np.ndarray, level: float, *, default: float) -> np.ndarray:
-    """A quantile of each histogram, after adding a few spots of all types. It is the `default` where none has any."""
-    pooled = histograms + constants.POOLED_SPOTS * shares(histograms.sum(axis=0))
-    quantiles = (np.cumsum(shares(pooled), axis=2) >= level).argmax(axis=2) / _TRUTH_STEPS
-    return np.where(pooled.any(axis=2), quantiles, default)
+def _quantiles(histograms: np.ndarray, level: float) -> np.ndarray:
+    """A quantile of each histogram, after adding a few spots of all types."""
+    all_types = histograms.sum(axis=0) + constants.UNIFORM_SPOTS / histograms.shape[2]
+    pooled = histograms + constants.POOLED_SPOTS * shares(all_types)
+    return np.asarray((np.cumsum(shares(pooled), axis=2) >= level).argmax(axis=2) / _TRUTH_STEPS)
 
 
 def _look_up(table: np.ndarray, levels: np.ndarray, points: np.ndarray) -> np.ndarray:
