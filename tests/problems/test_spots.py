@@ -55,6 +55,7 @@ def test_unseen_spots_get_their_proportions_and_intervals_that_hold(tissue, fitt
     assert (proportions.lower <= proportions.values).all()
     assert (proportions.values <= proportions.upper).all()
     assert is_held(proportions, truth)[truth > 0].mean() > 0.9
+    assert is_held(proportions, truth)[truth == 0].mean() > 0.9
     assert (proportions.upper - proportions.lower).mean() < 0.4
 
 

@@ -57,8 +57,8 @@ RELATIVE_DEPTHS = (1 / 64, 1 / 8, 1.0)
 TABLE_POINTS = 21
 #: Simulated spots of all types that are added to a type's own at each of these points, for the sake of rare types.
 POOLED_SPOTS = 10.0
-#: Spots of any proportion that are added too, so that an estimate that was seldom simulated gets a wide interval.
-UNIFORM_SPOTS = 3.0
+#: Spots that are added at a proportion of 0 and of 1, so that a seldom simulated estimate gets a wide interval.
+EXTREME_SPOTS = 1.0
 
 #: Spots that tell mixtures from single cells, and that the check of held-out genes uses.
 CHECK_SPOTS = 600

@@ -103,7 +103,8 @@ def _limits(estimates: np.ndarray, truth: np.ndarray) -> tuple[np.ndarray, np.nd
 
 def _quantiles(histograms: np.ndarray, level: float) -> np.ndarray:
     """A quantile of each histogram, after adding a few spots of all types."""
-    all_types = histograms.sum(axis=0) + constants.UNIFORM_SPOTS / histograms.shape[2]
+    all_types = histograms.sum(axis=0)
+    all_types[:, [0, -1]] += constants.EXTREME_SPOTS
     pooled = histograms + constants.POOLED_SPOTS * shares(all_types)
     return np.asarray((np.cumsum(shares(pooled), axis=2) >= level).argmax(axis=2) / _TRUTH_STEPS)
 
