@@ -11,7 +11,6 @@ from scgenot.constants import spots as constants
 from scgenot.pp.positions import Slides
 from scgenot.problems.mapping.spots.mixture import Mixture, fit_mixture
 from scgenot.problems.mapping.spots.signatures import TINY, Signatures, as_counts, fit_signatures, sample_rows, shares
-from scgenot.problems.mapping.spots.simulation import split_half_agreement
 
 # A grid shows in this many positions of the largest slide.
 _GRID_SPOTS = 20_000
@@ -40,18 +39,19 @@ def detect_mixtures(
     generator = as_generator(rng)
     signatures = fit_signatures(spots, cells, codes, n_types, rng=generator)
     counts = as_counts(sample_rows(spots, signatures.genes, constants.CHECK_SPOTS, generator))
-    mixture = fit_mixture(counts, signatures, constants.QUICK_STEPS)
+    mixture = fit_mixture(counts, signatures, constants.QUICK_STEPS, adapt=False, background=constants.LOW_BACKGROUND)
 
     single_type_share = _single_type_share(mixture, counts)
-    purity = single_type_share * _relative_spread(mixture, signatures, counts, generator)
+    spread = _relative_spread(mixture, signatures, counts, generator)
+    purity = single_type_share * spread
     if single_type_share >= constants.SINGLE_TYPE_SHARE or purity >= constants.MIN_PURITY:
         return Detection(False, "one cell type explains each nearly as well as a mixture of types does")
 
     reason = "a mixture of cell types explains each much better than one type does"
     if is_grid(slides):
         return Detection(True, f"{reason}, and they lie on a regular grid")
-    if single_type_share > 0 and split_half_agreement(mixture, counts) < constants.MIN_AGREEMENT:
-        return Detection(False, "they lie on no regular grid, and the shared genes are too few to show mixtures")
+    if len(signatures.genes) < constants.SMALL_PANEL and spread >= constants.MIN_SPREAD:
+        return Detection(False, "they lie on no regular grid, and differ from each other more than mixtures would")
     return Detection(True, reason)
 
 
@@ -86,7 +86,7 @@ def _relative_spread(mixture: Mixture, signatures: Signatures, counts: np.ndarra
     chances = (abundances / np.bincount(signatures.codes, minlength=len(abundances)).clip(1))[signatures.codes]
     rows = rng.choice(len(chances), len(counts), p=chances / chances.sum())
     rates = shares(signatures.cells[rows])
-    rates = (1 - constants.BACKGROUND) * rates + constants.BACKGROUND * rates.mean(axis=0)
+    rates = (1 - constants.LOW_BACKGROUND) * rates + constants.LOW_BACKGROUND * rates.mean(axis=0)
     platform_effects = shares(counts).mean(axis=0) / (rates.mean(axis=0) + TINY)
     cells = rng.poisson(counts.sum(axis=1, keepdims=True) * shares(rates * platform_effects))
     return _spread(counts * mixture.gene_weights) / max(_spread(cells * mixture.gene_weights), TINY)
