@@ -1,7 +1,7 @@
 """The tuned numbers of mapping cells onto slides."""
 
-#: Beyond the most variable shared genes, more add noise and time.
-MAX_PREDICTOR_GENES = 2000
+#: Of a whole transcriptome, this many genes are chosen by each of two rules. More add noise and time.
+N_PREDICTOR_GENES = 1000
 #: Cells or spots of each side that the imputation and the proportions are fitted on.
 SUBSAMPLE_SIZE = 20_000
 #: The reference is summarised by this many metacells. They impute as well as its single cells do, and 64 do not.

@@ -7,7 +7,7 @@ from scgenot._records import record
 from scgenot.constants import mapping as constants
 from scgenot.core.subsample import cluster, subsample
 from scgenot.pp.decoder import Decoder
-from scgenot.pp.normalise import Normaliser, variable_features
+from scgenot.pp.normalise import Normaliser, column_moments, variable_features
 from scgenot.pp.positions import Slides
 from scgenot.problems.mapping.cross_validation import CrossValidation, Patches, blend, cross_validate
 from scgenot.problems.mapping.panel import PanelValues
@@ -114,9 +114,13 @@ def _stacked_weights(regression: PanelRegression, stacking: np.ndarray, z_scores
 
 
 def _predictor_genes(spots: sparse.csr_array, cells: sparse.csr_array) -> np.ndarray:
-    """The genes of the panel that vary on the slide, and vary most in the reference."""
-    on_slide = np.flatnonzero(Standardiser.fit(spots).scale > 0)
-    genes = on_slide[variable_features(cells[:, on_slide], constants.MAX_PREDICTOR_GENES)]
+    """The genes that vary most on both sides, and the reference's most overdispersed, which mark its rare types."""
+    _, slide_variances = column_moments(spots)
+    _, reference_variances = column_moments(cells)
+    varying = np.flatnonzero(Standardiser.fit(spots).scale * Standardiser.fit(cells).scale > 0)
+    by_variance = np.argsort(-(slide_variances * reference_variances)[varying])[: constants.N_PREDICTOR_GENES]
+    by_dispersion = variable_features(cells[:, varying], constants.N_PREDICTOR_GENES)
+    genes = varying[np.union1d(by_variance, by_dispersion)]
     if len(genes) < 2:
         raise ValueError(
             "The shared genes are 0 or constant on the slide or in the reference, as after an outer join. "

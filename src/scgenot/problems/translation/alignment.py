@@ -191,17 +191,17 @@ def _test_link(alignment: Alignment) -> Comparison | None:
     """Compare the shared features. The axes of a joint embedding count as features, if there are enough to test."""
     in_common = alignment.shared
     if isinstance(in_common, SharedFeatures):
-        source = _profile(alignment.source, in_common.source.rows, in_common.source.values)
-        target = _profile(alignment.target, in_common.target.rows, in_common.target.values)
+        source = profile_clusters(alignment.source, in_common.source.rows, in_common.source.values)
+        target = profile_clusters(alignment.target, in_common.target.rows, in_common.target.values)
     elif isinstance(in_common, JointEmbedding) and in_common.source.shape[1] >= MIN_SHARED_FEATURES:
-        source = _profile(alignment.source, np.arange(len(in_common.source)), in_common.source)
-        target = _profile(alignment.target, np.arange(len(in_common.target)), in_common.target)
+        source = profile_clusters(alignment.source, np.arange(len(in_common.source)), in_common.source)
+        target = profile_clusters(alignment.target, np.arange(len(in_common.target)), in_common.target)
     else:
         return None
     return Comparison.of(source, target, either_sign=alignment.by_features)
 
 
-def _profile(sample: Sample, rows: np.ndarray, values: np.ndarray | sparse.csr_array) -> ProfiledSide:
+def profile_clusters(sample: Sample, rows: np.ndarray, values: np.ndarray | sparse.csr_array) -> ProfiledSide:
     """The profiles of a sample's clusters, from a subsample of the cells `rows`, whose shared features are `values`."""
     points = sample.corrected[rows]
     chosen = np.flatnonzero(np.isin(rows, sample.usable))

@@ -14,7 +14,7 @@ from scgenot.problems.mapping.places.assays import Assay, AssayExamples
 from scgenot.problems.mapping.places.regression import Examples, SiteRegression
 from scgenot.problems.mapping.places.spots import TypePlaces
 from scgenot.problems.mapping.places.tissue import Sites
-from scgenot.problems.translation.alignment import Alignment, _profile
+from scgenot.problems.translation.alignment import Alignment, profile_clusters
 from scgenot.problems.translation.comparison import Comparison, Unmatched
 
 
@@ -139,6 +139,6 @@ def _detect_lacking(alignment: Alignment, link: SharedFeatures | None) -> Unmatc
         return None
     reference = forward.target
     if link is not None and forward.agreement.part is not None:
-        reference = _profile(alignment.target, link.target.rows, link.target.values)
+        reference = profile_clusters(alignment.target, link.target.rows, link.target.values)
     backward = Comparison(source=reference, target=forward.source, agreement=forward.agreement)
     return backward.unmatched(alignment.target.points)
