@@ -24,7 +24,7 @@ MAX_PIXELS = 400
 #: The search sees a slide as about this many patches: enough for its anatomy, and few enough to try every pose.
 COARSE_PATCHES = 200
 #: The last refinement sees at most this many, which bounds its time.
-FINE_PATCHES = 2500
+FINE_PATCHES = 1200
 
 #: Steps of 15 degrees move a slide's edge by about one coarse patch either way.
 N_ANGLES = 24

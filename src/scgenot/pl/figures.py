@@ -66,6 +66,8 @@ class Results:
     def embedding(self, plot: Callable[..., object], *arguments: Any, caption: str) -> ReportFigure:
         """A figure on the cells' own embedding."""
         basis = self.basis
+        if basis is None and "poses" in self.record:
+            basis = self.keys.positions
         if isinstance(basis, str) and not find_obsm(self.adata, basis) and find_obsm(self.adata, "X_umap"):
             # The name may be one of the target's embeddings.
             basis = None

@@ -11,6 +11,8 @@ from scgenot.problems.alignment.poses import Pose, similarity
 from scgenot.problems.alignment.search import pose_score
 
 _TINY = 1e-9
+# The optimiser stops when a step gains less correlation than this.
+_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,7 +66,7 @@ class Overlay:
         bounds = [(-reach, reach)] * 4
         if not rescale:
             bounds[1] = (0, 0)
-        options = {"maxiter": constants.MAX_ITERATIONS, "ftol": 1e-6}
+        options = {"maxiter": constants.MAX_ITERATIONS, "ftol": _TOLERANCE}
         best = minimize(loss, np.zeros(4), jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
         return Pose(pose.matrix @ change(best), (pose.shift - centre) @ change(best) + centre + radius * best[2:])
 
@@ -81,7 +83,7 @@ class Overlay:
             gradient = 2 * stiffness * shifts - basis.T @ pull
             return stiffness * np.sum(shifts**2) - correlation, gradient.ravel()
 
-        options = {"maxiter": constants.MAX_ITERATIONS, "ftol": 1e-6}
+        options = {"maxiter": constants.MAX_ITERATIONS, "ftol": _TOLERANCE}
         start = pose.warp.shifts.ravel() / radius
         best = minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x
         return pose.with_warp(replace(pose.warp, shifts=radius * best.reshape(-1, 2)))

@@ -89,7 +89,7 @@ def register(moving: Section, fixed: Section, params: AlignmentParams) -> Regist
     rigid = all_genes.overlay(constants.FINE_PATCHES).refine(simple_pose or pose, rescale=simple_pose is None)
     pose = rigid
     if choice.is_favoured if params.warp == "auto" else params.warp:
-        pose = fit_warps(all_genes, rigid, choice.stiffness)[choice.stiffness]
+        pose = fit_warps(all_genes, rigid, [choice.stiffness])[choice.stiffness]
 
     return Registration(
         onto=fixed.name,
@@ -160,5 +160,5 @@ def _refit(pair: Pair, rigid: Pose, stiffness: float, rng: np.random.Generator, 
     for _ in range(constants.N_REFITS // 2):
         for rows in pair.halves(rng):
             pose = pair.overlay(constants.FINE_PATCHES, rows).refine(rigid, rescale=rescale)
-            refits.append(fit_warps(pair, pose, stiffness, rows)[stiffness])
+            refits.append(fit_warps(pair, pose, [stiffness], rows)[stiffness])
     return refits

@@ -63,7 +63,7 @@ def distinct(poses: list[Pose], points: np.ndarray) -> list[Pose]:
 
 
 class _Shifts:
-    """The correlation in the overlap, for every shift of a slide over the fixed one (Padfield 2012)."""
+    """The correlation in the overlap, for every shift of a slide over the fixed one: masked cross-correlation."""
 
     def __init__(self, fixed: Image, pixel: float, reach: float) -> None:
         self.pixel = pixel

@@ -1,5 +1,6 @@
 """Fitting a warp, and letting held-out genes in held-out spots say how supple it may be."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,8 +22,8 @@ class WarpChoice:
     is_favoured: bool
 
 
-def fit_warps(pair: Pair, pose: Pose, least_stiffness: float, rows: Rows | None = None) -> dict[float, Pose]:
-    """A warped pose for each stiffness down to the least. One that would fold the tissue stays as the one before."""
+def fit_warps(pair: Pair, pose: Pose, stiffnesses: Sequence[float], rows: Rows | None = None) -> dict[float, Pose]:
+    """A warped pose for each of the `stiffnesses`. One that would fold the tissue gives way to a stiffer one."""
     coarse = pair.overlay(constants.COARSE_PATCHES, rows)
     fine = pair.overlay(constants.FINE_PATCHES, rows)
     knots = spread_centres(coarse.points, constants.N_KNOTS)
@@ -30,15 +31,15 @@ def fit_warps(pair: Pair, pose: Pose, least_stiffness: float, rows: Rows | None 
     rough = pose.with_warp(Warp(knots, width, np.zeros_like(knots)))
 
     poses = {}
-    exact = rough
+    unfolded = rough
     for stiffness in constants.STIFFNESSES:
-        if stiffness < least_stiffness:
+        if stiffness < min(stiffnesses):
             break
         rough = coarse.bend(rough, stiffness)
-        candidate = fine.bend(rough, stiffness)
+        candidate = fine.bend(rough, stiffness) if stiffness in stiffnesses else rough
         if not _folds(candidate, fine.points, _STEP * width):
-            exact = candidate
-        poses[stiffness] = exact
+            unfolded = candidate
+        poses[stiffness] = unfolded
     return poses
 
 
@@ -50,7 +51,7 @@ def choose_warp(fitted: Pair, held_out: Pair, pose: Pose, rng: np.random.Generat
     first, second = fitted.halves(rng)
     folds: list[tuple[dict[float, Pose], Overlay]] = []
     for train, test in ((first, second), (second, first)):
-        poses = fit_warps(fitted, pose, min(constants.STIFFNESSES), train)
+        poses = fit_warps(fitted, pose, constants.STIFFNESSES, train)
         folds.append((poses, held_out.overlay(constants.FINE_PATCHES, test)))
 
     def gain(stiffness: float, kept: np.ndarray | None = None) -> float:
