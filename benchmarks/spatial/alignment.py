@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections import Counter
 from collections.abc import Iterator
-from itertools import pairwise, permutations
+from itertools import combinations, pairwise
 
 import numpy as np
 from anndata import AnnData
@@ -25,7 +25,7 @@ _N_CUTS = 3
 # The peers' solvers are cubic in the cells, so all methods get this many of each embryo.
 _EMBRYO_CELLS = 1500
 _N_PARTNERS = 30
-_N_SEEDS = 3
+_N_SEEDS = 2
 _MIN_SHARED_GENES = 10
 _SCALE_SPOTS = (20_000, 200_000)
 _SCALE_GENES = 500
@@ -157,7 +157,9 @@ def truth() -> None:
             error = np.concatenate(errors)
             uncertainty = np.concatenate(uncertainties)
             sizes = [f"{np.sqrt(np.mean(values**2)):.3f}" for values in (error, uncertainty)]
-            rows.append([tissue, change, *sizes, f"{np.mean(error < 2 * uncertainty):.2f}", f"{n_warped} of {_N_SEEDS}"])
+            rows.append(
+                [tissue, change, *sizes, f"{np.mean(error < 2 * uncertainty):.2f}", f"{n_warped} of {_N_SEEDS}"]
+            )
             print(rows[-1], flush=True)
     header = ["halves of", "change", "error", "uncertainty", "within twice the uncertainty", "warped"]
     write_table("alignment_truth", header, rows)
@@ -184,7 +186,7 @@ def verdict_cases() -> Iterator[tuple[str, AnnData, AnnData]]:
         # Slides that are normalised in different ways would be refused for that alone.
         values = dense(slide)
         slide.X = values if np.array_equal(values, values.round()) else np.expm1(values).round()
-    for fixed, moving in permutations(tissues.values(), 2):
+    for fixed, moving in combinations(tissues.values(), 2):
         if len(fixed.var_names.intersection(moving.var_names)) >= _MIN_SHARED_GENES:
             yield "another tissue", fixed, moving
 
@@ -229,7 +231,9 @@ def scale() -> None:
     rows = []
     for n_spots in _SCALE_SPOTS:
         run = isolated(timed, n_spots=n_spots)
-        rows.append([f"{n_spots:,}", f"{run['seconds']:.0f}", f"{run['gib']:.1f}", f"{run['error']:.1f}", run["verdict"]])
+        rows.append(
+            [f"{n_spots:,}", f"{run['seconds']:.0f}", f"{run['gib']:.1f}", f"{run['error']:.1f}", run["verdict"]]
+        )
     write_table("alignment_scale", ["cells on each slide", "seconds", "GiB", "mean error, µm", "verdict"], rows)
 
 

@@ -127,7 +127,9 @@ def test_the_plot_and_the_methods_show_the_alignment(fit):
 
 def test_a_sequence_leads_to_a_reference_in_its_middle():
     spots = simulated(200, 4, cells_per_spot=6)
-    spots.obsm["spatial"] = spots.obsm["true_spatial"] + 5000 * spots.obs["slide"].cat.codes.to_numpy()[:, None] - 5000
+    spots.obsm["spatial"] = (
+        spots.obsm["true_spatial"] + 5000 * spots.obs["slide"].cat.codes.to_numpy(int)[:, None] - 5000
+    )
     problem = prepared(spots, reference="slide 2", sequential=True, rescale=False, mirror=False, warp=False)
     assert problem.poses()["aligned_to"].tolist() == ["slide 2", "slide 2", "slide 2", "slide 3"]
     np.testing.assert_allclose(problem.poses()["scale"], 1)
@@ -135,8 +137,8 @@ def test_a_sequence_leads_to_a_reference_in_its_middle():
 
 
 def test_symmetric_tissue_is_reported_and_keeps_its_side(rng):
-    slide = simulated(1200, 1)
-    slide.obsm["spatial"][:, 0] = np.abs(slide.obsm["spatial"][:, 0]) * rng.choice([-1, 1], 1200)
+    slide = simulated(3000, 1)
+    slide.obsm["spatial"][:, 0] = np.abs(slide.obsm["spatial"][:, 0]) * rng.choice([-1, 1], 3000)
     slide = slide[slide.obsm["true_spatial"][:, 0] > 0]
     pair = cases.halves(slide, "turned", rng)
     problem = prepared(pair)

@@ -72,9 +72,12 @@ def register(moving: Section, fixed: Section, params: AlignmentParams) -> Regist
     held_out = pair.with_features(patterned_channels(moving, fixed, half=1))
     test = held_out.overlay(constants.COARSE_PATCHES)
 
-    # Of poses that tie, the likeliest is that nearest to how the slides were mounted.
     tied = [poses[0], *(rival for rival in poses[1:] if _ties(test, poses[0], rival))]
-    pose, *ties = sorted(tied, key=lambda tie: (tie.mirrored, abs(tie.degrees)))
+    # Of poses with nearly the same score, the likeliest is that nearest to how the slides were mounted.
+    best_score = max(test.score(tie) for tie in tied)
+    equals = [tie for tie in tied if test.score(tie) >= constants.TIED_SCORE * best_score]
+    pose = min(equals, key=lambda tie: (tie.mirrored, abs(tie.degrees)))
+    ties = [tie for tie in tied if tie is not pose]
     correlation = test.correlation(pose)
 
     pair = replace(pair, scale=pose.scale)
@@ -115,6 +118,8 @@ def _ties(test: Overlay, best: Pose, rival: Pose) -> bool:
     """Whether held-out genes fail to show that the `best` pose is clearly better than its `rival`."""
     if test.score(rival) >= constants.TIED_SCORE * test.score(best):
         return True
+    if test.score(rival) < constants.BEATEN_SCORE * test.score(best):
+        return False
     return lead(test.points, lambda kept: test.score(best, kept) - test.score(rival, kept)) < constants.MIN_LEAD
 
 

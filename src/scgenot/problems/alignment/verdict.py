@@ -9,8 +9,7 @@ from scgenot.problems.alignment.stack import Stack
 
 _NO_MATCH = "Check that the slides show the same tissue, that their order is right, and that positions match the spots."
 _TIE = (
-    "The tissue may be symmetric. The pose nearest to the given orientation was taken: check it with "
-    "sg.pl.alignment. If no slide was turned over, set mirror=False."
+    "The tissue may be symmetric. Check the pose with sg.pl.alignment. If no slide was turned over, set mirror=False."
 )
 
 
