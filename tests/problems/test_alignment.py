@@ -41,9 +41,9 @@ def errors(problem, spots, slide, truth="true_spatial"):
 @pytest.fixture(scope="module")
 def fit():
     """The reference is cut. The second slide is mirrored, in other units, half as dense, and has no labels."""
-    spots = simulated(1000)
+    spots = simulated(2000)
     is_first = (spots.obs["slide"] == "slide 1").to_numpy()
-    spots = spots[np.where(is_first, spots.obsm["true_spatial"][:, 0] < 550, np.arange(2000) % 2 == 0)].copy()
+    spots = spots[np.where(is_first, spots.obsm["true_spatial"][:, 0] < 550, np.arange(4000) % 2 == 0)].copy()
     is_second = (spots.obs["slide"] == "slide 2").to_numpy()
     spots.obsm["spatial"][is_second] *= [-0.2, 0.2]
     spots.obsm["spatial"] = np.column_stack([spots.obsm["spatial"], 10.0 * is_second])
