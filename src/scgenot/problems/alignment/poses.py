@@ -16,7 +16,7 @@ def similarity(angle: float, scale: float, *, mirrored: bool) -> np.ndarray:
     matrix = scale * np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
     if mirrored:
         matrix[0] *= -1
-    return matrix
+    return np.asarray(matrix)
 
 
 @record("warp")

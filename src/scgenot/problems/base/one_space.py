@@ -29,7 +29,7 @@ class OneSpaceSetup:
     layer: str | None = None
     vae_epochs: int | None = None
 
-    def embed(self, adata: AnnData, compared_key: str, group_key: str | None, **columns: Any) -> "Embedding":
+    def embed(self, adata: AnnData, compared_key: str | None, group_key: str | None, **columns: Any) -> "Embedding":
         """Check the cells, and fit their coordinates. `columns` are further fields of :class:`Input`."""
         given = Input.read(adata, self.use_rep, self.layer, compared_key, group_key, **columns)
         stored = is_stored(adata, self.use_rep)
