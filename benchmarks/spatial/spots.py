@@ -18,6 +18,7 @@ import scgenot as sg
 from benchmarks.common import data, quiet, write_table
 from benchmarks.spatial import cases
 from scgenot.pp.positions import Slides
+from scgenot.pp.value_kinds import log_base
 from scgenot.problems.mapping.spots.checks import check_spots
 from scgenot.problems.mapping.spots.deconvolution import Deconvolution
 from scgenot.problems.mapping.spots.detection import detect_mixtures
@@ -62,7 +63,9 @@ class Pair:
 
 def linear(adata: AnnData) -> sparse.csr_array:
     values = cases.dense(adata)
-    return sparse.csr_array(values if np.array_equal(values, values.round()) else np.expm1(values))
+    if np.array_equal(values, values.round()):
+        return sparse.csr_array(values)
+    return sparse.csr_array(np.expm1(values * np.log(log_base(sparse.csr_array(values)))))
 
 
 def upper_case(adata: AnnData) -> AnnData:
@@ -117,6 +120,10 @@ def slides(seed: int) -> Iterator[tuple[str, Pair]]:
         yield f"{name}, spots", Pair(slide=spots, reference=reference)
 
     yield "hypothalamus, cells", Pair(slide=merfish, reference=hypothalamus, is_mixture=False)
+    yield (
+        "hypothalamus, cells as counts",
+        Pair(slide=sg.datasets.hypothalamus()[0], reference=hypothalamus, is_mixture=False),
+    )
     yield "osmFISH, cells", Pair(slide=osmfish, reference=cortex, is_mixture=False)
     yield "embryo, cells", Pair(slide=embryo, reference=other_embryo, is_mixture=False)
 

@@ -6,11 +6,13 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
 import scgenot as sg
 from benchmarks.spatial import baselines, cases
 from scgenot.cli import main
 from scgenot.pp.positions import Slides
+from scgenot.pp.value_kinds import log_base
 from scgenot.problems.mapping import neighbours
 
 SIZES = {"n_genes": 120, "n_reference": 600}
@@ -283,6 +285,27 @@ def test_real_unseen_genes_beat_the_baselines(pair, data_folder):
     reached, expected, *simple = np.mean(scores, axis=0)
     assert reached > max(simple) - 0.005
     assert expected == pytest.approx(reached, abs=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::scgenot.ScgenotWarning")
+def test_a_reference_that_shares_one_contrast_with_the_slide_is_not_trusted(data_folder):
+    slide, _ = cases.read_pair("hippocampus")
+    pancreas = ad.read_h5ad(data_folder / "unpaired/pancreas_species/human.h5ad")
+    assert sg.tl.map_cells(slide, pancreas, label_key="cell_type").diagnostics["verdict"] != "trusted"
+
+
+@pytest.mark.filterwarnings("ignore::scgenot.ScgenotWarning")
+def test_imaged_cells_with_their_neighbours_rna_are_still_cells(data_folder):
+    problem = sg.MappingProblem(*sg.datasets.hypothalamus()).prepare(label_key="cell_type")
+    assert problem._params.resolution == "cells"
+
+
+@pytest.mark.parametrize("base", [2, np.e, 10])
+def test_logarithms_are_undone_in_their_own_base(base, spots):
+    counts = spots[1].X.toarray()
+    logged = np.log1p(1000 * counts / counts.sum(axis=1, keepdims=True)) / np.log(base)
+    assert log_base(sparse.csr_array(logged)) == base
 
 
 @pytest.mark.slow

@@ -68,10 +68,11 @@ LOW_BACKGROUND = 0.05
 SINGLE_TYPE_SHARE = 0.95
 #: Below this purity they are mixtures. It is about 1 for the reference's own cells and 1/2 for two cells together.
 MIN_PURITY = 0.5
-#: With fewer shared genes, a mixture also fits a single cell better than its type does, by fitting its noise.
-SMALL_PANEL = 50
-#: Such spots are single cells if they lie on no grid, and vary this much relative to cells. Three give about 1/3.
+#: Imaged cells hold some RNA of their neighbours, and are less pure. Off a grid, spots are single cells if they vary
+#: this much relative to the reference's cells (three together give about 1/3) ...
 MIN_SPREAD = 0.4
+#: ... and one type gives this share of what a mixture explains. Noise alone makes shallow mixtures vary as much.
+MIN_SINGLE_TYPE_SHARE = 0.25
 #: On a grid, the distance to the nearest neighbour is within this share of the median distance ...
 GRID_TOLERANCE = 0.15
 #: ... for at least this share of the spots. It is for a fifth of random points, and for half of tightly packed cells.

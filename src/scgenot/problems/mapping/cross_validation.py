@@ -81,7 +81,7 @@ def column_correlations(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _stacking_factors(estimates: np.ndarray, measured: np.ndarray) -> np.ndarray:
-    """Stacked regression (Breiman 1996): the non-negative factors under which the estimates best fit `measured`."""
+    """Stacking (Wolpert 1992): the non-negative factors under which the estimates best fit `measured`."""
     centred = estimates - estimates.mean(axis=1, keepdims=True)
     design = centred.reshape(len(estimates), -1).T
     factors, _ = nnls(design, measured.ravel())

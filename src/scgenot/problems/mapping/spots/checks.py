@@ -42,11 +42,11 @@ def check_spots(
     skill = float(np.clip((mean_r - null.mean()) / (_ceiling(measured, folds) + TINY), 0, 1))
 
     evidence.scores |= {"held_out_r": mean_r, "held_out_pvalue": pvalue, "held_out_skill": skill}
-    _conclude(evidence, skill, pvalue)
+    _conclude(evidence, skill, pvalue, _skill_beyond_first_axis(measured, predicted, folds))
     return evidence
 
 
-def _conclude(evidence: Evidence, skill: float, pvalue: float) -> None:
+def _conclude(evidence: Evidence, skill: float, pvalue: float, further_skill: float) -> None:
     finding = f"the proportions predict held-out genes {skill:.0%} as well as the slide's other genes do"
     if pvalue > constants.SIGNIFICANCE:
         evidence.failed(_NAME, "the proportions predict held-out genes no better than chance", _ADVICE)
@@ -54,8 +54,19 @@ def _conclude(evidence: Evidence, skill: float, pvalue: float) -> None:
         evidence.failed(_NAME, f"{finding}, which is as with a reference of another tissue", _ADVICE)
     elif skill < constants.TRUSTED_SKILL:
         evidence.doubted(_NAME, f"{finding}, so the reference may lack types or states of the slide")
+    elif further_skill < constants.MIN_SKILL:
+        evidence.doubted(_NAME, f"{finding}, but only by one contrast between types, which another tissue can have too")
     else:
         evidence.passed(_NAME, finding)
+
+
+def _skill_beyond_first_axis(measured: np.ndarray, predicted: np.ndarray, folds: np.ndarray) -> float:
+    """The share of the ceiling that is reached once the predictions' first principal component is taken out."""
+    axis = np.linalg.svd(predicted, full_matrices=False)[0][:, :1]
+    measured = _unit_columns(measured - axis @ (axis.T @ measured))
+    predicted = _unit_columns(predicted - axis @ (axis.T @ predicted))
+    mean_r = (measured * predicted).sum(axis=0).mean()
+    return float(mean_r / (_ceiling(measured, folds) + TINY))
 
 
 def _held_out_predictions(mixture: Mixture, counts: np.ndarray, folds: np.ndarray) -> np.ndarray:
@@ -72,8 +83,12 @@ def _standardised(gene_shares: np.ndarray, depths: np.ndarray) -> np.ndarray:
     values = np.sqrt(gene_shares, dtype=np.float64)
     design = np.vander(np.log(depths, dtype=np.float64), 3)
     residuals = values - design @ np.linalg.lstsq(design, values)[0]
-    lengths = np.linalg.norm(residuals, axis=0)
-    return np.asarray(residuals / np.where(lengths > np.sqrt(TINY), lengths, np.inf))
+    return _unit_columns(residuals)
+
+
+def _unit_columns(values: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(values, axis=0)
+    return np.asarray(values / np.where(lengths > np.sqrt(TINY), lengths, np.inf))
 
 
 def _ceiling(measured: np.ndarray, folds: np.ndarray) -> float:

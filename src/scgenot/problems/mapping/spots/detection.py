@@ -50,7 +50,7 @@ def detect_mixtures(
     reason = "a mixture of cell types explains each much better than one type does"
     if is_grid(slides):
         return Detection(True, f"{reason}, and they lie on a regular grid")
-    if len(signatures.genes) < constants.SMALL_PANEL and spread >= constants.MIN_SPREAD:
+    if spread >= constants.MIN_SPREAD and single_type_share >= constants.MIN_SINGLE_TYPE_SHARE:
         return Detection(False, "they lie on no regular grid, and differ from each other more than mixtures would")
     return Detection(True, reason)
 
