@@ -216,6 +216,7 @@ def test_mirrored_sections_of_a_heart_land_in_their_regions(rng):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("data_folder")
+@pytest.mark.filterwarnings("ignore:.*outer join")
 def test_a_pancreas_against_a_breast_is_untrusted(rng):
     pair = cases.pair_of(cases.slides_of("breast")[0], read("pdac/st"), "turned", rng)
     with pytest.warns(sg.ScgenotWarning, match="cannot be trusted: held-out genes"):

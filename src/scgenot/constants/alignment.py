@@ -58,10 +58,14 @@ MIN_LEAD = 2.0
 #: A pose with this share of the best score ties with it, however precisely both are measured. No tissue is exactly
 #: symmetric, and two sections differ by more than that.
 TIED_SCORE = 0.8
+#: From this share on, the two halves of the genes often rank poses differently, so the given orientation decides.
+EQUAL_SCORE = 0.9
 #: A pose with less than this share is beaten, even if by one small structure, which a jackknife takes for noise.
 BEATEN_SCORE = 0.5
 #: Sections of one tissue correlate at 0.6 or more in held-out genes, and different tissues at less than 0.5.
 MIN_CORRELATION = 0.5
+#: In a smaller overlap the search finds high correlations by chance, even on shuffled slides.
+MIN_TRUSTED_OVERLAP = 0.5
 #: A slide has a pattern if neighbours agree by this many standard deviations more than shuffled spots do.
 MIN_PATTERN = 4.0
 #: The spots of a slide whose neighbours are compared with them, which is plenty for ten channels.

@@ -32,6 +32,8 @@ class Registration:
         Other poses that held-out genes support about as well.
     correlation
         That of the two slides' held-out genes, in their overlap.
+    overlap
+        The geometric mean of the shares of the two slides that overlap.
     has_pattern
         Whether neighbours resemble each other on both slides.
     radius
@@ -43,6 +45,7 @@ class Registration:
     refits: list[Pose]
     ties: list[Pose]
     correlation: float
+    overlap: float
     has_pattern: bool
     radius: float
 
@@ -75,7 +78,7 @@ def register(moving: Section, fixed: Section, params: AlignmentParams) -> Regist
     tied = [poses[0], *(rival for rival in poses[1:] if _ties(test, poses[0], rival))]
     # Of poses with nearly the same score, the likeliest is that nearest to how the slides were mounted.
     best_score = max(test.score(tie) for tie in tied)
-    equals = [tie for tie in tied if test.score(tie) >= constants.TIED_SCORE * best_score]
+    equals = [tie for tie in tied if test.score(tie) >= constants.EQUAL_SCORE * best_score]
     pose = min(equals, key=lambda tie: (tie.mirrored, abs(tie.degrees)))
     ties = [tie for tie in tied if tie is not pose]
     correlation = test.correlation(pose)
@@ -97,9 +100,10 @@ def register(moving: Section, fixed: Section, params: AlignmentParams) -> Regist
     return Registration(
         onto=fixed.name,
         pose=pose,
-        refits=_refit(all_genes, rigid, choice.stiffness, rng, rescale=params.rescale),
+        refits=_refit(all_genes, pose, choice.stiffness, rng, rescale=params.rescale),
         ties=ties,
         correlation=correlation,
+        overlap=test.overlap(rigid),
         has_pattern=min(moving.pattern, fixed.pattern) >= constants.MIN_PATTERN,
         radius=fixed.tissue.radius,
     )
@@ -156,7 +160,7 @@ def _grid_step(tissue: Tissue) -> float | None:
     return step if is_regular else None
 
 
-def _refit(pair: Pair, rigid: Pose, stiffness: float, rng: np.random.Generator, *, rescale: bool) -> list[Pose]:
+def _refit(pair: Pair, pose: Pose, stiffness: float, rng: np.random.Generator, *, rescale: bool) -> list[Pose]:
     """Fits to halves of the spots. They differ from the fit to all about as much as that does from the truth.
 
     They may always warp, so that they also show the error of a rigid pose on bent tissue.
@@ -164,6 +168,10 @@ def _refit(pair: Pair, rigid: Pose, stiffness: float, rng: np.random.Generator, 
     refits = []
     for _ in range(constants.N_REFITS // 2):
         for rows in pair.halves(rng):
-            pose = pair.overlay(constants.FINE_PATCHES, rows).refine(rigid, rescale=rescale)
-            refits.append(fit_warps(pair, pose, [stiffness], rows)[stiffness])
+            overlay = pair.overlay(constants.FINE_PATCHES, rows)
+            if pose.warp is None:
+                rigid = overlay.refine(pose, rescale=rescale)
+                refits.append(fit_warps(pair, rigid, [stiffness], rows)[stiffness])
+            else:
+                refits.append(overlay.bend(pose, stiffness))
     return refits

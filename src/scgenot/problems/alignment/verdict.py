@@ -43,6 +43,10 @@ def _check_agreement(registration: Registration, slides: str, evidence: Evidence
         evidence.failed("spatial pattern", f"on one of {slides}, expression has no spatial pattern", _NO_MATCH)
         return
     evidence.passed("spatial pattern", "neighbouring spots resemble each other")
+    if registration.agrees and registration.overlap < constants.MIN_TRUSTED_OVERLAP:
+        finding = f"{slides} overlap by only {registration.overlap:.0%}, so their genes may agree by chance"
+        evidence.doubted("same tissue", finding)
+        return
     if registration.agrees:
         evidence.passed("same tissue", "held-out genes agree where the slides overlap")
         return
