@@ -138,3 +138,16 @@ def test_xeniums_two_tables_of_cells_agree(copied):
     from_text = sg.read(folder)
     assert np.allclose(from_parquet.obsm["spatial"], from_text.obsm["spatial"])
     pd.testing.assert_frame_equal(from_parquet.obs, from_text.obs, check_dtype=False)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_a_spatialdata_is_mapped_and_aligned_and_squidpy_draws_the_results(spatialdata, squidpy):
+    slides, reference = sg.datasets.simulate_slides(400, n_slides=2, n_genes=100, n_reference=500)
+    data = spatialdata.SpatialData(tables={"table": spatialdata.models.TableModel.parse(slides)})
+    sg.tl.align(data, "slide")
+    problem = sg.tl.map_cells(data, reference, label_key="cell_type", spatial_key="spatial_genot")
+    table = data.tables["table"]
+
+    for cells, color in [(table, "genot_label"), (problem.impute(data, genes=["Gene70"]), "Gene70")]:
+        ax = squidpy.pl.spatial_scatter(cells, color=color, spatial_key="spatial_genot", shape=None, return_ax=True)
+        assert len(ax.collections[0].get_offsets()) == 800

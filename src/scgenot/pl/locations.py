@@ -67,6 +67,7 @@ def locations(places: Located, cell: Any, *, ax: Axes | None = None) -> Axes:
         points = spots[["x", "y"]].to_numpy()
         dots = draw_dots(panel, points, len(spots), c=spots["ratio"].to_numpy(), norm=norm, cmap=colours)
         panel.set(xticks=[], yticks=[], aspect="equal")
+        panel.yaxis.set_inverted(True)
         title = f"Places of {_describe(cell)}"
         if len(panels) > 1:
             title = f"{canvas.shorten(name)}: {spots['probability'].sum():.0%}"

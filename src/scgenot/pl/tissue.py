@@ -27,7 +27,7 @@ _MAX_PANELS = 9
 _PANEL_INCHES = 2.6
 # The area that the dots of all panels share, so that they nearly touch, and the limits for one dot, in square points.
 _TOTAL_DOT_AREA = 45_000
-_DOT_AREA_LIMITS = (0.4, 90)
+_DOT_AREA_LIMITS = (0.4, 60)
 
 
 @dataclass(frozen=True, kw_only=True)
