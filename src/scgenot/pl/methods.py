@@ -72,7 +72,7 @@ def _describe_alignment(params: Mapping[str, Any], poses: pd.DataFrame | None) -
     if params["rescale"]:
         moves.append("uniform scalings")
     yield (
-        f"The {len(poses)} slides were aligned {order} the slide {params['reference']}, by a search over "
+        f"The {len(poses)} slides were aligned {order} the slide “{params['reference']}”, by a search over "
         f"{', '.join(moves[:-1])} and {moves[-1]} for the best correlation of smoothed expression in their overlap."
     )
     yield "Each pose was tested on a held-out half of the genes, and then refined on all."
