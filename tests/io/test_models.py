@@ -18,9 +18,10 @@ import scgenot as sg
 from scgenot.core import checkpoint
 from scgenot.io import archive
 from tests.helpers import blobs
-from tests.io.make_models import TREATMENT
+from tests.io.make_models import SPATIAL, TREATMENT, spatial_results
 
 MODELS = sorted((Path(__file__).parent / "models").glob("*.h5"))
+SPATIAL_MODELS = sorted((Path(__file__).parent / "models" / "spatial").glob("*.h5"))
 
 
 @pytest.mark.parametrize("path", MODELS, ids=lambda path: path.stem)
@@ -43,10 +44,21 @@ def test_every_released_model_predicts_as_it_did(path, tmp_path):
         assert path.stem.startswith("v1") or problem.composition()["treated"].sum() == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.parametrize("path", SPATIAL_MODELS, ids=lambda path: path.stem)
+def test_every_released_model_of_slides_predicts_as_it_did(path):
+    kept = np.load(path.with_suffix(".npz"))
+    slide = AnnData(kept["counts"], obsm={"spatial": kept["spatial"]})
+    slide.var_names = [f"Gene{index}" for index in range(slide.n_vars)]
+    slide.obs["slide"] = kept["slide"].tolist()
+    for name, values in spatial_results(sg.load(path), slide).items():
+        assert np.abs(values - kept[name]).mean() < 0.01, name
+
+
 def test_there_are_models_of_every_problem_from_both_sets_of_libraries():
     assert {path.stem for path in MODELS} >= {
         f"v{n}-{kind}-python{v}" for n in (1, 2) for kind in TREATMENT for v in (311, 312)
     } | {f"v3-{kind}-python{v}" for kind in TREATMENT for v in (311, 314)}
+    assert {path.stem for path in SPATIAL_MODELS} >= {f"v3-{kind}-python{v}" for kind in SPATIAL for v in (311, 314)}
 
 
 @pytest.mark.parametrize(

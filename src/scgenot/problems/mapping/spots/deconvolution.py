@@ -131,4 +131,4 @@ class Deconvolution:
         mixture = self.mixture
         average = mixture.prior @ mixture.profiles + TINY
         information = shares(mixture.gene_weights * (mixture.profiles - average) ** 2 / average)
-        return np.asarray(information @ is_measured) ** 2
+        return np.asarray((information @ is_measured) ** 2)
