@@ -6,7 +6,7 @@ import numpy as np
 
 
 def pairs(values: np.ndarray, n_pairs: np.ndarray, **arrays: np.ndarray) -> dict[str, np.ndarray]:
-    """For each pair of slides: the moving one's positions in the fixed one's frame, rigid and warped, and its plan."""
+    """For each pair of slides: the moving one's positions in the fixed one's frame, and its plan."""
     import pandas as pd
     import scanpy as sc
     from anndata import AnnData
@@ -22,9 +22,8 @@ def pairs(values: np.ndarray, n_pairs: np.ndarray, **arrays: np.ndarray) -> dict
             sc.pp.normalize_total(spots)
             sc.pp.log1p(spots)
         problem = AlignmentProblem(spots).prepare("slide", policy="star", reference="fixed").solve()
-        for name, mode in (("rigid", "affine"), ("warp", "warp")):
-            problem.align(reference="fixed", mode=mode, key_added=name)
-            results[f"{name}{pair}"] = _in_given_frame(np.asarray(spots.obsm[name]), positions, is_moving)
+        problem.align(reference="fixed", mode="affine", key_added="rigid")
+        results[f"rigid{pair}"] = _in_given_frame(np.asarray(spots.obsm["rigid"]), positions, is_moving)
         results[f"plan{pair}"] = np.asarray(problem.solutions["moving", "fixed"].transport_matrix)
     return results
 

@@ -58,6 +58,11 @@ def as_given(pair: AnnData) -> np.ndarray:
     return fixed.mean(axis=0) + scale * (moving - moving.mean(axis=0))
 
 
+def projected(pair: AnnData, plan: np.ndarray) -> np.ndarray:
+    """Each spot at the mean position of its partners: moscot's warp, taken from its plan."""
+    return plan / plan.sum(axis=1, keepdims=True) @ pair.obsm["spatial"][~cases.is_moving(pair)]
+
+
 def heart() -> None:
     changes, pairs = zip(*heart_pairs(), strict=True)
     paste = list(cases.peer_answers("paste", "heart", list(pairs)))
@@ -66,7 +71,7 @@ def heart() -> None:
         "scgenot": [moved_by(prepared(pair), pair) for pair in pairs],
         "PASTE": [answer["rigid"] for answer in paste],
         "moscot, affine": [answer["rigid"] for answer in moscot],
-        "moscot, warp": [answer["warp"] for answer in moscot],
+        "moscot, warp": [projected(pair, answer["plan"]) for pair, answer in zip(pairs, moscot, strict=True)],
         "told the orientation; centred and scaled": [as_given(pair) for pair in pairs],
     }
     rows = []
@@ -118,7 +123,7 @@ def embryos() -> None:
         print(problem, f"labels: {accuracy:.2f} right at confidence {moving['genot_confidence'].mean():.2f}", sep="\n")
         scores["scgenot"].append(plan_scores(pair, sampled_plan(problem, pair), moved_by(problem, pair)))
         scores["PASTE"].append(plan_scores(pair, by_paste["plan"], by_paste["rigid"]))
-        scores["moscot"].append(plan_scores(pair, by_moscot["plan"], by_moscot["warp"]))
+        scores["moscot"].append(plan_scores(pair, by_moscot["plan"], projected(pair, by_moscot["plan"])))
     rows = [
         [method, *(", ".join(f"{value:.2f}" for value in column) for column in np.transpose(values))]
         for method, values in scores.items()

@@ -90,4 +90,4 @@ def peer_answers(name: str, file: str, pairs: list[AnnData]) -> Iterator[dict[st
         np.savez(kept, **results)
     with np.load(kept) as stored:
         for index in range(len(pairs)):
-            yield {kind: stored[f"{kind}{index}"] for kind in ("rigid", "warp", "plan") if f"{kind}{index}" in stored}
+            yield {kind: stored[f"{kind}{index}"] for kind in ("rigid", "plan")}

@@ -73,6 +73,6 @@ PATTERN_SPOTS = 10_000
 #: The refits on half of the spots. They give a position's uncertainty to within about a fifth.
 N_REFITS = 8
 
-#: In the matching of partners, position has this many times the variance of expression. A partner of the right type
-#: is then preferred up to about a third of the slide's radius away.
-POSITION_WEIGHT = 10.0
+#: In the matching of partners, position has between these multiples of the variance of expression. With less, partners
+#: lie all over the slide, and with more, a neighbour of another type is preferred to a near one of the same.
+POSITION_WEIGHTS = (1.0, 10.0)

@@ -19,6 +19,8 @@ from scgenot.problems.base.novelty import Novelty
 from scgenot.problems.base.one_space import OneSpaceState
 from scgenot.problems.base.summaries import Summary, batches, total_variance
 
+_TINY = 1e-9
+
 
 @record("joint_space")
 class JointSpace:
@@ -28,9 +30,12 @@ class JointSpace:
     factor: float
 
     @classmethod
-    def fit(cls, x: np.ndarray, positions: np.ndarray) -> "JointSpace":
-        """Weigh the reference's positions against its expression `x`."""
-        factor = np.sqrt(constants.POSITION_WEIGHT * total_variance(x) / total_variance(positions))
+    def fit(cls, x: np.ndarray, stack: Stack) -> "JointSpace":
+        """Weigh the reference's positions against its expression `x`, by how well place predicts held-out genes."""
+        positions = stack.tissue.positions
+        explained = np.mean([pair.correlation**2 for pair in stack.registrations if pair is not None])
+        weight = np.clip(explained / max(1 - explained, _TINY), *constants.POSITION_WEIGHTS)
+        factor = np.sqrt(weight * total_variance(x) / total_variance(positions))
         return cls(positions.mean(axis=0), float(factor))
 
     def join(self, x: np.ndarray, positions: np.ndarray) -> np.ndarray:
@@ -128,12 +133,12 @@ def summarise(
     return summary, moved
 
 
-def reference_classifier(points: np.ndarray, labels: pd.Categorical, reference: str) -> LabelClassifier:
-    """A classifier of the reference's labelled spots."""
-    labels = labels.remove_unused_categories()
+def reference_labels(labels: pd.Categorical, slides: Slides, reference: str) -> pd.Categorical:
+    """The labels of the reference's spots, or an error if it has none."""
+    labels = labels[slides.rows(reference)].remove_unused_categories()
     if len(labels.categories) == 0:
         raise ValueError(f"The reference {reference!r} has no labels. Name the labelled slide as reference.")
-    return LabelClassifier.fit(points, labels)
+    return labels
 
 
 def _context(stack: Stack, slide: str) -> np.ndarray:

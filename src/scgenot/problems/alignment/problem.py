@@ -28,6 +28,7 @@ from scgenot.problems.alignment.options import AlignmentParams, WarpOption, solv
 from scgenot.problems.alignment.partners import AlignmentState, JointSpace
 from scgenot.problems.alignment.stack import Stack, find_slide, read_sections
 from scgenot.problems.alignment.verdict import judge
+from scgenot.problems.base.classifier import LabelClassifier
 from scgenot.problems.base.novelty import Novelty
 from scgenot.problems.base.one_space import OneSpaceProblem
 from scgenot.problems.base.problem import Solution
@@ -129,22 +130,19 @@ class AlignmentProblem(OneSpaceProblem[AlignmentParams, AlignmentState, _Trainin
             vae_epochs=vae_epochs,
         )
         labels = optional_labels(adata, label_key)
+        if labels is not None:
+            labels = partners.reference_labels(labels, slides, params.reference)
         if not has_matrix(adata):
             raise ValueError("adata has no expression, and slides are aligned by their genes. Give the counts in .X.")
         embedding = params.embed(adata, None, slide_key)
         assert embedding.matrix is not None
 
-        target_rows = slides.rows(params.reference)
-        target_x = embedding.x[target_rows]
-        target_positions = slides.positions[target_rows, :2]
-        components = split_components(embedding.matrix, slides)
-        space = JointSpace.fit(target_x, target_positions)
+        stack = Stack.fit(slides, split_components(embedding.matrix, slides), params)
+        target_x = embedding.x[slides.rows(params.reference)]
+        space = JointSpace.fit(target_x, stack)
         classifier = None
         if labels is not None:
-            target_points = space.join(target_x, target_positions)
-            classifier = partners.reference_classifier(target_points, labels[target_rows], params.reference)
-
-        stack = Stack.fit(slides, components, params)
+            classifier = LabelClassifier.fit(space.join(target_x, stack.tissue.positions), labels)
         state = AlignmentState(
             rep=embedding.rep,
             decoder=None,
