@@ -76,3 +76,5 @@ N_REFITS = 8
 #: In the matching of partners, position has between these multiples of the variance of expression. With less, partners
 #: lie all over the slide, and with more, a neighbour of another type is preferred to a near one of the same.
 POSITION_WEIGHTS = (1.0, 10.0)
+#: Two sections cut through different amounts of each type, and a balanced plan would give the surplus wrong partners.
+TAU = 0.9

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from scgenot.constants import alignment as constants
 from scgenot.core.options import Options
 from scgenot.marginals.options import Composition, estimates
 from scgenot.problems.base.one_space import OneSpaceSetup
@@ -37,4 +38,5 @@ def solver_options(composition: Composition, given: Mapping[str, Any]) -> Option
         raise ValueError("Partners are matched by place, so no proportions are estimated. Leave composition out.")
     # It refuses a composition that does not exist.
     estimates(composition, given, "tau_a")
-    return Options.parse(given)
+    tau = 1.0 if composition == "same" else constants.TAU
+    return Options.parse(given, tau_a=tau, tau_b=tau)
