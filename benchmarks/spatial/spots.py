@@ -22,7 +22,7 @@ from scgenot.pp.value_kinds import log_base
 from scgenot.problems.mapping.spots.checks import check_spots
 from scgenot.problems.mapping.spots.deconvolution import Deconvolution
 from scgenot.problems.mapping.spots.detection import detect_mixtures
-from scgenot.problems.mapping.spots.uncertainty import column_correlations
+from scgenot.stats.correlation import column_correlations
 
 SEEDS = (0, 1, 2)
 _CLUSTERS = 15

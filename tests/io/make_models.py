@@ -36,7 +36,11 @@ def write_spatial(folder, suffix):
     for kind, problem, slide in spatial_problems():
         name = f"v{FORMAT_VERSION}-{kind}-{suffix}"
         problem.save(folder / f"{name}.h5")
-        inputs = {"counts": slide.X.toarray(), "spatial": slide.obsm["spatial"], "slide": slide.obs["slide"].to_numpy(str)}
+        inputs = {
+            "counts": slide.X.toarray(),
+            "spatial": slide.obsm["spatial"],
+            "slide": slide.obs["slide"].to_numpy(str),
+        }
         np.savez_compressed(folder / f"{name}.npz", **inputs, **spatial_results(problem, slide))
 
 

@@ -10,7 +10,7 @@ from scgenot.pp.positions import Slides
 from scgenot.problems.mapping.spots.checks import check_spots
 from scgenot.problems.mapping.spots.deconvolution import Deconvolution
 from scgenot.problems.mapping.spots.detection import detect_mixtures, is_grid
-from scgenot.problems.mapping.spots.uncertainty import column_correlations
+from scgenot.stats.correlation import column_correlations
 
 N_TYPES = 6
 

@@ -66,6 +66,8 @@ def alignment(
         _remove_key(panels[0])
     for panel in panels:
         panel.set_aspect("equal")
+        # As in an image of the tissue, y points down.
+        panel.yaxis.set_inverted(True)
         panel.set_axis_off()
     return ax
 
@@ -77,10 +79,10 @@ def _side_by_side(positions: np.ndarray, slides: pd.Categorical, ax: Axes) -> np
     for code, name in enumerate(slides.categories):
         is_member = slides.codes == code
         points = positions[is_member]
-        centre = np.array([code % n_columns, -(code // n_columns)])
+        centre = np.array([code % n_columns, code // n_columns])
         middle = (points.min(axis=0) + points.max(axis=0)) / 2
         tiles[is_member] = centre + _TILE_SIZE * (points - middle) / (np.ptp(points, axis=0).max() or 1)
-        below = tiles[is_member, 1].min() - (1 - _TILE_SIZE) / 4
+        below = tiles[is_member, 1].max() + (1 - _TILE_SIZE) / 4
         ax.text(centre[0], below, canvas.shorten(name), ha="center", va="top", size=7, parse_math=False)
     return tiles
 

@@ -1,5 +1,6 @@
 """The alignment of slides."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, Self
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from scgenot._keys import Keys
 from scgenot._labels import codes_among
 from scgenot._messages import examples
+from scgenot._text import PathLike
 from scgenot._validation import Seed, as_generator, as_points
 from scgenot.checks.fit import check_fit
 from scgenot.checks.verdict import Evidence
@@ -22,6 +24,7 @@ from scgenot.pp.fitting import Rep
 from scgenot.pp.matrix import has_matrix
 from scgenot.pp.obs import obs_column, optional_labels
 from scgenot.pp.positions import Slides, read_positions
+from scgenot.pp.spatial_data import slide_table
 from scgenot.problems.alignment import annotations, partners
 from scgenot.problems.alignment.channels import split_components
 from scgenot.problems.alignment.options import AlignmentParams, WarpOption, solver_options
@@ -51,10 +54,13 @@ class AlignmentProblem(OneSpaceProblem[AlignmentParams, AlignmentState, _Trainin
     Parameters
     ----------
     adata
-        The spots or cells of all slides.
+        The spots or cells of all slides, or a SpatialData with one table of them.
     """
 
     _PARAMS = AlignmentParams
+
+    def __init__(self, adata: AnnData) -> None:
+        super().__init__(slide_table(adata, "adata"))
 
     def prepare(
         self,
@@ -292,6 +298,11 @@ class AlignmentProblem(OneSpaceProblem[AlignmentParams, AlignmentState, _Trainin
         x, empty = self._state.rep.embed(adata)
         summary, moved = partners.summarise(self._solved(), self._state, x, slides, n_samples, rng=rng)
         return Prediction(summary=summary, empty=empty, start=x, positions=moved, tables={"poses": self.poses()})
+
+    def _cells(self, adata: AnnData | PathLike | None) -> AnnData:
+        if adata is None or isinstance(adata, str | os.PathLike):
+            return super()._cells(adata)
+        return slide_table(adata, "adata", self._params.spatial_key)
 
     def _known_slides(self, adata: AnnData) -> Slides:
         """The positions of any spots, and their slides among those of the fit."""

@@ -50,7 +50,7 @@ def align(
     Parameters
     ----------
     adata
-        The spots or cells of all slides.
+        The spots or cells of all slides, or a SpatialData with one table of them.
     slide_key
         The column of ``.obs`` that names each spot's slide. The order of its categories is the order of the slides.
     reference

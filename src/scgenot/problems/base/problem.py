@@ -368,7 +368,7 @@ class Problem(ABC, Generic[Params, State, Data]):
         """
         from scgenot.pl.page import report
 
-        cells = self.adata if adata is None else adata
+        cells = self.adata if adata is None else self._cells(adata)
         if cells is None:
             report(AnnData(uns={key: storable(self._record())}), path, key=key)
             return

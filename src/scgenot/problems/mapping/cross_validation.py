@@ -8,6 +8,7 @@ from scipy.optimize import nnls
 
 from scgenot.constants import mapping as constants
 from scgenot.problems.mapping.regression import N_ESTIMATORS, PanelRegression
+from scgenot.stats.correlation import column_correlations
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,14 +71,6 @@ def cross_validate(
 def blend(from_spot: np.ndarray, from_neighbours: np.ndarray, neighbour_weight: float) -> np.ndarray:
     """The weighted mean of a spot's own estimate and that of its neighbours."""
     return np.asarray((1 - neighbour_weight) * from_spot + neighbour_weight * from_neighbours)
-
-
-def column_correlations(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Pearson's r of each column of `first` with the same column of `second`; 0 if either is constant."""
-    first = first - first.mean(axis=0)
-    second = second - second.mean(axis=0)
-    lengths = np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0)
-    return np.asarray((first * second).sum(axis=0) / np.maximum(lengths, 1e-12))
 
 
 def _stacking_factors(estimates: np.ndarray, measured: np.ndarray) -> np.ndarray:

@@ -4,8 +4,9 @@ import numpy as np
 
 from scgenot._records import record
 from scgenot.constants import spots as constants
-from scgenot.problems.mapping.spots.signatures import TINY, shares
+from scgenot.problems.mapping.spots.signatures import shares
 from scgenot.problems.mapping.spots.simulation import SimulatedSlide
+from scgenot.stats.correlation import column_correlations
 
 # True proportions are told apart to this many steps from 0 to 1.
 _TRUTH_STEPS = 100
@@ -65,14 +66,6 @@ def expected_accuracy(slides: list[SimulatedSlide]) -> tuple[np.ndarray, np.ndar
     covariances = errors.T @ errors
     np.fill_diagonal(covariances, np.inf)
     return np.clip(np.mean(correlations, axis=0), 0, 1), covariances.argmin(axis=1)
-
-
-def column_correlations(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Pearson's r of each column with its counterpart. A constant column gives 0."""
-    first = first - first.mean(axis=0)
-    second = second - second.mean(axis=0)
-    norms = np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0)
-    return np.asarray((first * second).sum(axis=0) / (norms + TINY))
 
 
 def _thinned_estimates(slide: SimulatedSlide, relative_depth: float, rng: np.random.Generator) -> np.ndarray:
