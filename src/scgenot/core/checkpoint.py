@@ -12,7 +12,7 @@ from scipy import sparse
 from scgenot._atomic import write_whole
 from scgenot._messages import logger
 from scgenot._version import __version__
-from scgenot.core.devices import process
+from scgenot.core.processes import process
 from scgenot.core.options import Options
 from scgenot.core.ot.costs import Cost, pairwise
 from scgenot.core.subproblem import Subproblem

@@ -18,8 +18,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
-
 from scgenot import _imports
 from scgenot._atomic import write_whole
 from scgenot.core.devices import claim_jax, is_forked, processor_flags
@@ -52,7 +50,7 @@ def program(name: str, spec: NetworkSpec, *arguments: Any) -> Any:
 
     claim_jax()
     if jax.device_count() > 1:
-        # Two threads would each make one. Processes that then run different copies of a program wait for ever.
+        # A cached program belongs to the one device that it was compiled for. Two threads would each make a function.
         with _LOCKS.setdefault(name, threading.Lock()):
             return _jitted(name, spec)
 
@@ -78,20 +76,6 @@ def in_background(work: Callable[[], object]) -> None:
             work()
 
     threading.Thread(target=attempt, name="scgenot-ahead").start()
-
-
-def spare_core() -> Any:
-    """A context that leaves a core to the compiler. BLAS would wait for its thread on that core in every product."""
-    if hasattr(os, "sched_getaffinity"):
-        n_cores = len(os.sched_getaffinity(0))
-    else:
-        n_cores = os.cpu_count() or 1
-    blas = ThreadpoolController().select(user_api="blas")
-    n_threads = max(1, n_cores - 1)
-    # A lower limit that the user has set stays.
-    for library in blas.info():
-        n_threads = min(n_threads, library["num_threads"])
-    return blas.limit(limits=n_threads)
 
 
 def _load_or_compile(name: str, spec: NetworkSpec, shapes: Any, key: str) -> Any:

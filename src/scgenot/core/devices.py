@@ -1,6 +1,5 @@
-"""Devices and processes: what the hardware offers, and how arrays are spread over it."""
+"""The devices of this process: what the hardware offers, and how arrays are spread over it."""
 
-import io
 import math
 import os
 import sys
@@ -10,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from scgenot.core.processes import process
 
 # NVIDIA's GPUs multiply bfloat16 natively from this compute capability on, and processors with one of these features.
 _BFLOAT16_CAPABILITY = 8
@@ -74,8 +75,13 @@ def use_bfloat16(precision: str) -> bool:
     return n_processes == 1 and has_bfloat16()
 
 
+def has_several_devices() -> bool:
+    """Whether this process has used JAX on more than one device."""
+    return _jax_process_id is not None and "jax" in sys.modules and sys.modules["jax"].local_device_count() > 1
+
+
 def distribute(arrays: Any, axis: int | None = None) -> Any:
-    """Put a tree of host arrays on all devices of all processes: sharded along `axis`, or else replicated.
+    """Put a tree of host arrays on all devices of this process: sharded along `axis`, or else replicated.
 
     Compiled functions follow their inputs, so this alone makes training and prediction data-parallel.
     """
@@ -83,10 +89,11 @@ def distribute(arrays: Any, axis: int | None = None) -> Any:
     from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
     claim_jax()
-    n_devices = jax.device_count()
+    n_devices = jax.local_device_count()
     if n_devices == 1:
-        return jax.device_put(arrays)
-    mesh = Mesh(jax.devices(), "cells")
+        # A compiled program takes host arrays, and copies them faster than a separate call does.
+        return arrays
+    mesh = Mesh(jax.local_devices(), "cells")
 
     def place(leaf: Any) -> Any:
         array = np.asarray(leaf)
@@ -104,7 +111,7 @@ def round_up_to_devices(size: int) -> int:
     """The least multiple of the number of devices that is at least `size`."""
     import jax
 
-    n_devices = jax.device_count()
+    n_devices = jax.local_device_count()
     return math.ceil(size / n_devices) * int(n_devices)
 
 
@@ -131,7 +138,7 @@ def map_rows(
         jax.block_until_ready(results[-2:-1])
 
     def join(*parts: Any) -> np.ndarray:
-        return np.concatenate([_to_host(part) for part in parts])[:n_rows]
+        return np.concatenate(parts)[:n_rows]
 
     return jax.tree.map(join, *results)
 
@@ -144,56 +151,3 @@ def _chunk(array: np.ndarray, start: int, size: int) -> np.ndarray:
     padding = [(0, 0)] * chunk.ndim
     padding[0] = (0, size - len(chunk))
     return np.pad(chunk, padding, "edge")
-
-
-def _to_host(array: Any) -> np.ndarray:
-    """The whole of an array, whose shards may lie in other processes."""
-    if array.is_fully_addressable:
-        return np.asarray(array)
-    from jax.experimental.multihost_utils import process_allgather
-
-    return np.asarray(process_allgather(array, tiled=True))
-
-
-def process() -> tuple[int, int]:
-    """The index of this process, and the number of processes. It does not import JAX."""
-    is_initialized = getattr(sys.modules.get("jax.distributed"), "is_initialized", None)
-    if is_initialized is None or not is_initialized():
-        return 0, 1
-    jax = sys.modules["jax"]
-    return jax.process_index(), jax.process_count()
-
-
-def exchange(local: dict[str, list[np.ndarray]]) -> dict[str, list[np.ndarray]]:
-    """Send this process's named lists of arrays to all processes, and return those of all."""
-    from jax.experimental.multihost_utils import process_allgather
-
-    # Gathering needs the same shape everywhere, so each process pads its bytes to the longest.
-    content = _pack(local)
-    sizes = np.asarray(process_allgather(np.int32(len(content))))
-    padded = np.pad(content, (0, sizes.max() - len(content)))
-
-    gathered: dict[str, list[np.ndarray]] = {}
-    for received, size in zip(process_allgather(padded), sizes, strict=True):
-        gathered |= _unpack(received[:size])
-    return gathered
-
-
-def _pack(lists: dict[str, list[np.ndarray]]) -> np.ndarray:
-    """Named lists of arrays, as the bytes of an npz file."""
-    entries: dict[str, Any] = {}
-    for name, arrays in lists.items():
-        for position, array in enumerate(arrays):
-            entries[f"{name} {position}"] = array
-    stream = io.BytesIO()
-    np.savez(stream, **entries)
-    return np.frombuffer(stream.getvalue(), np.uint8)
-
-
-def _unpack(content: np.ndarray) -> dict[str, list[np.ndarray]]:
-    """The inverse of :func:`_pack`."""
-    lists: dict[str, list[np.ndarray]] = {}
-    for key, array in np.load(io.BytesIO(content.tobytes())).items():
-        name, _, _ = key.rpartition(" ")
-        lists.setdefault(name, []).append(array)
-    return lists

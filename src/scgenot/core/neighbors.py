@@ -3,10 +3,14 @@
 import numpy as np
 from scipy import sparse
 
+from scgenot.core.parallel import for_each
+
 # Entries of a tile of distances: a few megabytes, and what fits a processor's cache.
 _TILE_ENTRIES = 2**21
 _CACHED_TILE_ENTRIES = 2**19
 _MIN_TILE_ROWS = 16
+# The columns of a tile are first compared in groups of this many.
+_GROUP_SIZE = 16
 # Up to this many dimensions, a k-d tree beats matrix products.
 _MAX_TREE_DIMENSIONS = 6
 # pynndescent compiles for about as long as the exact search of this many points takes.
@@ -27,15 +31,18 @@ def nearest(queries: np.ndarray, points: np.ndarray, k: int = 1) -> tuple[np.nda
     distances = np.empty((len(queries), k), points.dtype)
     entries_per_query = max(n_points, k * n_dimensions)
     tile_rows = max(_MIN_TILE_ROWS, _TILE_ENTRIES // entries_per_query)
-    for start in range(0, len(queries), tile_rows):
+
+    def search(start: int) -> None:
         rows = slice(start, start + tile_rows)
         tile = queries[rows] - centre
         candidates = _smallest(_query_terms(tile) @ point_terms, k)
         # The product loses precision for close points, so the candidates are measured again.
-        exact = np.linalg.norm(tile[:, None] - points[candidates], axis=2)
+        exact = np.linalg.norm(tile[:, None] - points.take(candidates, axis=0), axis=2)
         order = np.argsort(exact, axis=1, kind="stable")
         indices[rows] = np.take_along_axis(candidates, order, axis=1)
         distances[rows] = np.take_along_axis(exact, order, axis=1)
+
+    for_each(search, range(0, len(queries), tile_rows))
     return indices, distances
 
 
@@ -75,7 +82,20 @@ def _smallest(scores: np.ndarray, k: int) -> np.ndarray:
     """The columns of each row's `k` smallest scores, in any order."""
     if k == 1:
         return np.asarray(scores.argmin(axis=1)[:, None])
-    return np.argpartition(scores, k - 1, axis=1)[:, :k]
+    n_rows, n_columns = scores.shape
+    n_groups = n_columns // _GROUP_SIZE
+    if n_groups < 2 * k:
+        return np.argpartition(scores, k - 1, axis=1)[:, :k]
+
+    # Selection is slow, and minima are fast. The k smallest scores lie in the k groups with the smallest minima.
+    n_grouped = n_groups * _GROUP_SIZE
+    minima = scores[:, :n_grouped].reshape(n_rows, _GROUP_SIZE, n_groups).min(axis=1)
+    groups = np.argpartition(minima, k - 1, axis=1)[:, :k]
+    members = (groups[:, None, :] + n_groups * np.arange(_GROUP_SIZE)[:, None]).reshape(n_rows, -1)
+    ungrouped = np.broadcast_to(np.arange(n_grouped, n_columns), (n_rows, n_columns - n_grouped))
+    candidates = np.hstack([members, ungrouped])
+    best = np.argpartition(np.take_along_axis(scores, candidates, axis=1), k - 1, axis=1)[:, :k]
+    return np.take_along_axis(candidates, best, axis=1)
 
 
 def vote(samples: np.ndarray, points: np.ndarray, values: np.ndarray) -> np.ndarray:

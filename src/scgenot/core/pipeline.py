@@ -7,7 +7,7 @@ from dataclasses import replace
 from scgenot._messages import logger, warn
 from scgenot._validation import Seed, as_generator, require_memory
 from scgenot.core.checkpoint import Checkpoint
-from scgenot.core.compiled import spare_core
+from scgenot.core.parallel import spare_core
 from scgenot.core.devices import claim_jax, use_bfloat16
 from scgenot.core.diagnostics import Diagnostics, summarise, with_warnings
 from scgenot.core.fitted import Fitted

@@ -1,6 +1,7 @@
 """Clustering, and stratified subsamples that keep every population, rare ones too, at its true proportion."""
 
 import numpy as np
+from scipy import sparse
 
 from scgenot.core.neighbors import closest, nearest
 
@@ -38,11 +39,18 @@ def cluster(points: np.ndarray, k: int, rng: np.random.Generator) -> tuple[np.nd
     training = points[subsample(points, _SUBSAMPLE_SIZE, rng)]
     centres = training[_seeds(training, k)]
     for _ in range(_N_LLOYD_ITERATIONS):
-        labels = closest(training, centres)
-        means = [training[labels == label].mean(axis=0) for label in np.unique(labels)]
-        centres = np.stack(means)
-    occupied, labels = np.unique(closest(points, centres), return_inverse=True)
-    return centres[occupied], labels
+        centres = _cluster_means(training, closest(training, centres))
+    labels = closest(points, centres)
+    is_occupied = np.bincount(labels, minlength=len(centres)) > 0
+    return centres[is_occupied], (is_occupied.cumsum() - 1)[labels]
+
+
+def _cluster_means(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """The mean of each cluster that has any points."""
+    sizes = np.bincount(labels)
+    n_points = len(points)
+    one_hot = sparse.csc_array((np.ones(n_points, points.dtype), labels, np.arange(n_points + 1)))
+    return np.asarray((one_hot @ points)[sizes > 0] / sizes[sizes > 0, None], points.dtype)
 
 
 def _seeds(shuffled: np.ndarray, k: int) -> list[int]:

@@ -1,19 +1,23 @@
 """Two tests of a trained flow: whether its ODE steps suffice, and whether its samples match real target cells."""
 
+import math
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
 from scgenot.core.distances import energy_distance
-from scgenot.core.flow.conditional import Flow, ReweightingFunction
+from scgenot.core.flow.conditional import Flow, ReweightingFunction, conditional_gaussian
+from scgenot.core.flow.integration import Rule, fit_rule, trajectory
 from scgenot.core.ot.pairs import Pairs
 from scgenot.core.subproblem import Subproblem, with_context
 
 #: An integration error of 3% of a cell's spread adds a thousandth to its variance.
 ODE_TOLERANCE = 0.03
 
-# Most counts' doubles are in the list too, so they are computed once.
-_CANDIDATE_ODE_STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+_CANDIDATE_ODE_STEPS = (1, 2, 3, 4, 5, 6, 8, 12, 16, 24, 32, 64)
+# A rule is fitted to, and tested against, a multiple of this many midpoint steps, and at least twice its own number.
+_REFERENCE_STEPS = 12
 # The integration error is measured on this many cells, with this many samples each.
 _N_ODE_CELLS = 256
 _N_ODE_SAMPLES = 8
@@ -47,26 +51,32 @@ class TargetMatch:
 
 
 def settle_ode_steps(flow: Flow, pairs: Pairs, given: int | None, rng: np.random.Generator) -> tuple[Flow, float]:
-    """Set the flow's ODE steps to the `given` number, or else to the fewest that suffice, by step doubling.
+    """Fit the flow's rule of integration, with the `given` number of steps, or else with the fewest that suffice.
 
-    Returns the flow, and how far twice as many steps move a sample, as a fraction of its cell's spread.
+    Returns the flow, and how far a much finer integration moves a sample, as a fraction of its cell's spread.
     """
-    rows = rng.integers(len(pairs.source), size=_N_ODE_CELLS)
-    condition = pairs.source.condition[rows]
-    noise = rng.standard_normal((_N_ODE_CELLS, _N_ODE_SAMPLES, flow.n_outputs), np.float32)
-    samples_by_steps: dict[int, np.ndarray] = {}
+    if flow.is_gaussian:
+        return replace(flow, ode_steps=given or 1), 0.0
+    rows = np.repeat(rng.integers(len(pairs.source), size=_N_ODE_CELLS), _N_ODE_SAMPLES)
+    inputs = flow.scaler(pairs.source.condition[rows])
+    centre, spread = conditional_gaussian(flow.linear, flow.head, inputs)
+    noise = rng.standard_normal(centre.shape, np.float32)
 
-    def samples_with(n_steps: int) -> np.ndarray:
-        if n_steps not in samples_by_steps:
-            samples_by_steps[n_steps] = replace(flow, ode_steps=n_steps).push_forward(condition, noise)
-        return samples_by_steps[n_steps]
+    def velocity(t: float, states: np.ndarray) -> np.ndarray:
+        return np.asarray(flow.integrate(Rule.euler_step(t), (inputs, centre, spread), states) - states)
 
+    def by_cell(whitened: np.ndarray) -> np.ndarray:
+        return np.asarray(spread * whitened).reshape(_N_ODE_CELLS, _N_ODE_SAMPLES, -1)
+
+    reference = cache(partial(trajectory, velocity, noise))
     candidates = (given,) if given else _CANDIDATE_ODE_STEPS
     for n_steps in candidates:
-        error = _integration_error(samples_with(n_steps), samples_with(2 * n_steps))
+        exact = reference(_REFERENCE_STEPS * math.ceil(2 * n_steps / _REFERENCE_STEPS))
+        rule, end = fit_rule(velocity, exact, spread, n_steps)
+        error = _integration_error(by_cell(end), by_cell(exact[-1]))
         if error <= ODE_TOLERANCE:
             break
-    return replace(flow, ode_steps=n_steps), error
+    return replace(flow, ode_steps=n_steps, rule=rule), error
 
 
 def _integration_error(coarse: np.ndarray, fine: np.ndarray) -> float:

@@ -11,12 +11,13 @@ def benjamini_hochberg(pvalues: np.ndarray) -> np.ndarray:
 
     A test that did not run is NaN. It stays NaN, and does not count towards the number of tests.
     """
-    from scipy.stats import false_discovery_control
-
-    adjusted = np.full(pvalues.shape, np.nan)
-    is_tested = np.isfinite(pvalues)
-    adjusted[is_tested] = false_discovery_control(pvalues[is_tested])
-    return adjusted
+    # SciPy has this too, but its module takes half a second to import.
+    adjusted = np.full(pvalues.size, np.nan)
+    tested = np.flatnonzero(np.isfinite(pvalues))
+    largest_first = tested[np.argsort(-pvalues.ravel()[tested])]
+    ranks = np.arange(len(tested), 0, -1)
+    adjusted[largest_first] = np.minimum.accumulate(pvalues.ravel()[largest_first] * len(tested) / ranks)
+    return adjusted.reshape(pvalues.shape)
 
 
 def simes_pvalue(pvalues: np.ndarray) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 from scgenot._records import record
 from scgenot.core import compiled
 from scgenot.core.devices import map_rows, use_bfloat16
+from scgenot.core.flow.integration import Rule
 from scgenot.core.flow.layouts import NetworkWeights, is_velocity
 from scgenot.core.flow.linear import LinearFit, Scaler
 
@@ -43,7 +44,7 @@ def compile_prediction(network: NetworkWeights, n_inputs: int, n_outputs: int, b
     if is_velocity(network.kind):
         points = np.empty((_CHUNK_ROWS, n_outputs), np.float32)
         rows = (inputs, points, points, points)
-        compiled.program("sample", spec, flat_weights, np.int32(1), *rows)
+        compiled.program("sample", spec, flat_weights, np.int32(1), Rule.midpoint(1).table(), *rows)
     else:
         compiled.program("forward", spec, flat_weights, inputs)
 
@@ -65,8 +66,9 @@ def conditional_gaussian(
 class Flow:
     """The conditional distribution of the target, given a cell's condition.
 
-    A sample is noise that `velocity` carries for `ode_steps` midpoint steps, and that is then scaled and shifted to
-    the Gaussian which `linear` and `head` give the cell. Conditions are shaped cells by inputs.
+    A sample is noise that `velocity` carries for `ode_steps` steps, and that is then scaled and shifted to the Gaussian
+    which `linear` and `head` give the cell. Without a fitted `rule`, as in the files of format versions 1 and 2, the
+    steps are those of the midpoint rule. Conditions are shaped cells by inputs.
     """
 
     scaler: Scaler
@@ -75,6 +77,7 @@ class Flow:
     velocity: NetworkWeights
     ode_steps: int
     precision: str
+    rule: Rule | None = None
 
     @property
     def n_inputs(self) -> int:
@@ -117,20 +120,20 @@ class Flow:
         """Where the flow takes `noise`. Both that and the result are shaped cells by samples by dimensions."""
         inputs = self.scaler(condition)
         centre, spread = conditional_gaussian(self.linear, self.head, inputs)
-        if self.is_gaussian:
-            return self.linear.decode(centre[:, None] + spread[:, None] * noise)
+        whitened = noise
+        if not self.is_gaussian:
+            _, n_samples, n_dimensions = noise.shape
+            cells = tuple(np.repeat(array, n_samples, axis=0) for array in (inputs, centre, spread))
+            rule = self.rule or Rule.midpoint(self.ode_steps)
+            whitened = self.integrate(rule, cells, noise.reshape(-1, n_dimensions)).reshape(noise.shape)
+        samples = centre[:, None] + spread[:, None] * whitened
+        return self.linear.decode(samples.reshape(-1, self.n_outputs)).reshape(noise.shape)
 
-        _, n_samples, n_dimensions = noise.shape
-        rows = (
-            np.repeat(inputs, n_samples, axis=0),
-            np.repeat(centre, n_samples, axis=0),
-            np.repeat(spread, n_samples, axis=0),
-            noise.reshape(-1, n_dimensions),
-        )
+    def integrate(self, rule: Rule, cells: tuple[np.ndarray, ...], states: np.ndarray) -> np.ndarray:
+        """Move whitened `states` by a rule. `cells` holds each state's inputs, and its Gaussian's centre and spread."""
         spec, flat_weights = self.velocity.flatten(use_bfloat16(self.precision))
-        integrate = partial(compiled.run, "sample", spec)
-        samples = map_rows(integrate, (flat_weights, np.int32(self.ode_steps)), rows, _CHUNK_ROWS)
-        return self.linear.decode(samples).reshape(noise.shape)
+        constants = (flat_weights, np.int32(len(rule.times)), rule.table())
+        return np.asarray(map_rows(partial(compiled.run, "sample", spec), constants, (*cells, states), _CHUNK_ROWS))
 
     def log_prob(self, condition: np.ndarray, y: np.ndarray, exact: bool, rng: np.random.Generator) -> np.ndarray:
         """The log density of each row of `y`, with the exact divergence or Hutchinson's estimate of it."""

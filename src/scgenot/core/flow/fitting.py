@@ -1,5 +1,6 @@
 """From training pairs to networks: which examples each network is shown, and for how long."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -25,6 +26,10 @@ from scgenot.core.ot.pairs import Pairs
 _N_VARIANCE_DRAWS = 8
 # The head and the reweighting networks are regressed on means, which are less noisy than the flow's single samples.
 _REGRESSION_BATCH_SIZE = 256
+# As many noise vectors as a usual fit has examples.
+_NOISE_POOL_SIZE = 2**19
+# Every laptop has two cores. The number is fixed, so that a fit is the same on any number of them.
+_N_REPLICAS = 2
 # Four times the usual 30 dimensions, so that no layer is a bottleneck. It doubles above the second number.
 _DEFAULT_WIDTH = 128
 _MAX_DIMENSIONS_AT_DEFAULT_WIDTH = 160
@@ -102,9 +107,9 @@ class Fitter:
 
         def draw(n_examples: int, held_out: bool, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
             rows = _draw_rows(cells, n_examples, held_out, rng)
-            return inputs[rows], factors[rows]
+            return _take(rows, inputs, factors)
 
-        schedule = self._schedule(cells, _regression_batch_size())
+        schedule = self._schedule(cells, _regression_batch_size(self.options))
         if not self.is_paper:
             n_steps = int(np.clip(self.n_steps // 2, *_REWEIGHTING_STEPS_RANGE))
             schedule = replace(schedule, n_steps=n_steps)
@@ -130,9 +135,9 @@ class Fitter:
         def draw(n_examples: int, held_out: bool, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
             rows = _draw_rows(self.pairs.source, n_examples, held_out, rng)
             importance = np.broadcast_to(linear.importance, (n_examples, self.n_outputs))
-            return inputs[rows], residual[rows], variance[rows], importance
+            return *_take(rows, inputs, residual, variance), importance
 
-        schedule = self._schedule(self.pairs.source, _regression_batch_size())
+        schedule = self._schedule(self.pairs.source, _regression_batch_size(self.options))
         schedule = replace(schedule, min_gain=self.chance_gain)
         return self._train("head", draw, schedule, n_inputs=self.n_inputs, name="mean", title="Learning means")
 
@@ -176,6 +181,7 @@ class Fitter:
         return Schedule(
             n_steps=self.n_steps,
             batch_size=batch_size,
+            n_replicas=_n_replicas(self.options),
             learning_rate=self.options.learning_rate,
             weight_decay=self.options.weight_decay,
             stop_early=can_overfit and can_validate and not self.is_paper,
@@ -213,6 +219,9 @@ class _FlowExamples:
     def __post_init__(self) -> None:
         self.centre, self.spread = conditional_gaussian(self.linear, self.head, self.inputs)
         self.mean_spread = self.spread.mean()
+        # Every run of values in the pool is a noise vector. Drawing new ones would take a tenth of training.
+        pool = np.random.default_rng(0).standard_normal(_NOISE_POOL_SIZE, np.float32)
+        self.noises = np.lib.stride_tricks.sliding_window_view(pool, self.centre.shape[1])
 
     def draw(self, n_examples: int, held_out: bool, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
         """The arrays that the velocity's loss takes. Each run of `n_targets` examples belongs to one cell."""
@@ -224,13 +233,11 @@ class _FlowExamples:
         else:
             rows = _draw_rows(self.pairs.source, n_examples // n_targets, held_out, rng)
             rows = np.repeat(rows, n_targets)
-            inputs = self.inputs[rows]
-            centre = self.centre[rows]
-            spread = self.spread[rows]
+            inputs, centre, spread = _take(rows, self.inputs, self.centre, self.spread)
             y = self.pairs.draw(rows, rng)
 
         target = (self.linear.encode(y) - centre) / spread
-        noise = rng.standard_normal(target.shape, np.float32)
+        noise = self.noises[rng.integers(len(self.noises), size=len(target))]
         if self.options.pair_noise:
             noise = pair_noise(noise, target, n_targets)
         t = rng.random(n_examples, np.float32)
@@ -293,7 +300,7 @@ def _compile_networks(networks: list[tuple[str, int]], n_outputs: int, flow_widt
             batch_size = _flow_batch_size(options)
             bfloat16 = use_bfloat16(options.precision)
         else:
-            batch_size = _regression_batch_size()
+            batch_size = _regression_batch_size(options)
             bfloat16 = False
         network = untrained(kind, n_inputs, n_outputs, _width(kind, flow_width), rng)
         compile_training(network, n_inputs, n_outputs, batch_size, bfloat16)
@@ -328,14 +335,25 @@ def _default_n_steps(n_rows: int, flow_width: int) -> int:
     return int(np.clip(n_steps, *_DEFAULT_STEPS_RANGE))
 
 
+def _n_replicas(options: TrainingOptions) -> int:
+    """The published network and the published loop take plain steps on whole minibatches."""
+    is_published = options.network == "paper" or options.renew_every_step
+    return 1 if is_published else _N_REPLICAS
+
+
 def _flow_batch_size(options: TrainingOptions) -> int:
-    """About `pairs_per_step`, so that every device gets the same number of cells with all their targets."""
-    n_cells = round_up_to_devices(options.pairs_per_step // options.n_targets)
-    return n_cells * options.n_targets
+    """A replica's share of `pairs_per_step`, rounded so that each device gets as many cells, with all their targets."""
+    n_cells = options.pairs_per_step // options.n_targets
+    return round_up_to_devices(math.ceil(n_cells / _n_replicas(options))) * options.n_targets
 
 
-def _regression_batch_size() -> int:
-    return round_up_to_devices(_REGRESSION_BATCH_SIZE)
+def _regression_batch_size(options: TrainingOptions) -> int:
+    return round_up_to_devices(_REGRESSION_BATCH_SIZE // _n_replicas(options))
+
+
+def _take(rows: np.ndarray, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+    """These rows of each array. ``take`` copies them several times as fast as indexing does."""
+    return tuple(array.take(rows, axis=0) for array in arrays)
 
 
 def _draw_rows(cells: TrainingCells, n_rows: int, held_out: bool, rng: np.random.Generator) -> np.ndarray:

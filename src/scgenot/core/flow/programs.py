@@ -75,29 +75,25 @@ def sample(
     spec: NetworkSpec,
     flat_weights: jax.Array,
     n_steps: jax.Array,
+    rule: jax.Array,
     inputs: jax.Array,
     centre: jax.Array,
     spread: jax.Array,
     noise: jax.Array,
 ) -> jax.Array:
-    """Integrate the flow from `noise` by the midpoint rule, then shift and scale it to each row's Gaussian."""
+    """Where the flow takes `noise`, in whitened units, by the first `n_steps` rows of the table of a `rule`."""
     network = _network(spec, unflatten(flat_weights, spec.shapes))
     embedding = network.embed(inputs, spread)
-    dt = 1 / n_steps.astype(jnp.float32)
 
-    def half_step(index: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        """An even index goes to the midpoint, and an odd one takes the full step with the velocity there.
+    def step(index: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        state, previous = carry
+        t, of_current, of_previous, of_way = rule[index]
+        current = network(t, state, embedding, centre, spread)
+        state = state + of_current * current + of_previous * previous + of_way * (state - noise)
+        return state, current
 
-        With a single evaluation of the network in the loop, it compiles in half the time.
-        """
-        step_start, point = carry
-        velocity = network(index * dt / 2, point, embedding, centre, spread)
-        to_midpoint = index % 2 == 0
-        point = step_start + jnp.where(to_midpoint, dt / 2, dt) * velocity
-        return jnp.where(to_midpoint, step_start, point), point
-
-    end, _ = jax.lax.fori_loop(0, 2 * n_steps, half_step, (noise, noise))
-    return jnp.asarray(centre + spread * end)
+    end, _ = jax.lax.fori_loop(0, n_steps, step, (noise, jnp.zeros_like(noise)))
+    return jnp.asarray(end)
 
 
 def log_density(

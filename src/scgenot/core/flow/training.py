@@ -1,12 +1,16 @@
-"""The training loop that all networks share: AdamW, a moving average of the weights, and early stopping."""
+"""The training loop that all networks share: AdamW, a moving average of the weights, and early stopping.
+
+A small network gains little from splitting each step between cores or processes, which then wait on each other. So two
+replicas each take some steps on their half of the minibatches, and are then averaged (local SGD; Stich 2019).
+"""
 
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from scgenot._messages import ConvergenceError, progress
 from scgenot._records import record
@@ -14,6 +18,7 @@ from scgenot.core import compiled
 from scgenot.core.checkpoint import Checkpoint
 from scgenot.core.devices import distribute
 from scgenot.core.flow.layouts import NetworkWeights, example_shapes, unflatten
+from scgenot.core.parallel import map_in_processes
 
 #: ``draw(n, held_out, rng)`` gives the arrays of a loss for `n` examples, from the held-out cells or from the others.
 DrawExamples = Callable[[int, bool, np.random.Generator], tuple[np.ndarray, ...]]
@@ -21,7 +26,7 @@ DrawExamples = Callable[[int, bool, np.random.Generator], tuple[np.ndarray, ...]
 #: The flat weights, their moving average, and Adam's count and two moments.
 _State = tuple[Any, ...]
 
-# Steps of one compiled call: enough to hide its overhead, few enough for Ctrl-C and the progress bar.
+# Steps of one compiled call: enough to hide its overhead, few enough for Ctrl-C, and for replicas to stay close.
 _STEPS_PER_CALL = 20
 # About 3,000 examples, on which a gain of half a percent shows.
 _N_HELD_OUT_BATCHES = 6
@@ -43,6 +48,8 @@ class Schedule:
 
     Attributes
     ----------
+    batch_size, n_replicas
+        In a step, each replica of the network gets a minibatch of this size.
     stop_early
         Whether the held-out loss ends training and picks the weights.
     min_gain
@@ -53,6 +60,7 @@ class Schedule:
 
     n_steps: int
     batch_size: int
+    n_replicas: int
     learning_rate: float
     weight_decay: float
     stop_early: bool
@@ -67,7 +75,9 @@ class Schedule:
         n_warm_up_steps = min(_MAX_WARM_UP_STEPS, 1 + self.n_steps // 10)
         warm_up = np.minimum((steps + 1) / n_warm_up_steps, 1)
         decay = (1 + np.cos(np.pi * steps / self.n_steps)) / 2
-        return np.asarray(self.learning_rate * (warm_up * decay), np.float32)
+        # Averaging replicas shortens their steps about as much as it adds examples (Goyal et al. 2017).
+        peak = self.learning_rate * self.n_replicas
+        return np.asarray(peak * warm_up * decay, np.float32)
 
 
 @record("history")
@@ -109,8 +119,7 @@ def train(
 
     calls_per_evaluation = round(schedule.n_steps / _N_EVALUATIONS / _STEPS_PER_CALL)
     steps_per_evaluation = _STEPS_PER_CALL * max(1, calls_per_evaluation)
-    # Batches are drawn while the device works, and idle BLAS threads would spin on its cores.
-    with progress(schedule.n_steps, title) as bar, threadpool_limits(1, "blas"):
+    with progress(schedule.n_steps, title) as bar:
         while trainer.step < schedule.n_steps and not trainer.should_stop():
             stop = min(trainer.step + steps_per_evaluation, schedule.n_steps)
             trainer.train_until(stop, bar)
@@ -151,8 +160,11 @@ class _Trainer:
         self.seed = seed
         self.spec, self.initial_weights = network.flatten(schedule.bfloat16)
         self.best_weights = self.initial_weights
-        self.state: _State = distribute(_initial_state(self.initial_weights))
-        self.held_out_batches = self._draw_batches(_N_HELD_OUT_BATCHES, step=0, held_out=True)
+        self.state: _State = _initial_state(self.initial_weights)
+        self.replicas = range(schedule.n_replicas)
+        self.held_out_batches = [
+            self._draw_batches(_N_HELD_OUT_BATCHES, replica, step=0, held_out=True) for replica in self.replicas
+        ]
         initial_loss = self._held_out_loss()
         self.evaluations = [_Evaluation(step=0, training_loss=initial_loss, held_out_loss=initial_loss)]
 
@@ -169,7 +181,7 @@ class _Trainer:
         """Resume from the result of :meth:`to_arrays`."""
         self.best_weights, evaluations, *state = arrays
         self.evaluations = [_Evaluation._make(row) for row in evaluations]
-        self.state = distribute(tuple(state))
+        self.state = tuple(state)
 
     def should_stop(self) -> bool:
         """Whether the held-out loss has stopped falling."""
@@ -183,28 +195,18 @@ class _Trainer:
 
     def train_until(self, stop: int, bar: Any) -> None:
         """Train up to step number `stop`, and evaluate the result."""
-        import jax
-
         losses = []
         for step in range(self.step, stop, _STEPS_PER_CALL):
             n_steps = min(_STEPS_PER_CALL, stop - step)
-            learning_rates = self.schedule.learning_rates(step + np.arange(_STEPS_PER_CALL))
-            averaging_steps = np.clip(step / 10, 1, _MAX_AVERAGING_STEPS)
-            self.state, loss = self._run(
-                self.state,
-                self._draw_batches(n_steps, step=step, held_out=False),
-                n_steps,
-                learning_rates,
-                average_decay=1 - 1 / averaging_steps,
-            )
+            results = map_in_processes(partial(self._train_replica, step, n_steps), self.replicas)
+            loss, *state = map(_average, zip(*results, strict=True))
+            self.state = tuple(state)
             losses.append(loss)
-            # Wait for the call before this one only, so that the next batches are drawn while the device works.
-            jax.block_until_ready(losses[-2:-1])
             bar.update(n_steps)
 
         evaluation = _Evaluation(
             step=stop,
-            training_loss=float(np.mean(jax.device_get(losses))),
+            training_loss=float(np.mean(losses)),
             held_out_loss=self._held_out_loss(),
         )
         self._require_stable(evaluation)
@@ -212,7 +214,7 @@ class _Trainer:
         is_best = self._best_evaluation() == len(self.evaluations) - 1
         if is_best or not self.schedule.stop_early:
             _, average, *_ = self.state
-            self.best_weights = np.asarray(average)
+            self.best_weights = average
 
     def final_weights(self) -> tuple[np.ndarray, int]:
         """The flat weights to keep, and the number of the evaluation that they belong to."""
@@ -233,25 +235,37 @@ class _Trainer:
         if not np.isfinite(evaluation).all() or evaluation.training_loss > limit:
             raise ConvergenceError(f"Training diverged. Lower learning_rate (now {self.schedule.learning_rate:g}).")
 
+    def _train_replica(self, step: int, n_steps: int, replica: int) -> list[np.ndarray]:
+        """Take `n_steps` from the common state, and return their mean loss and the new state."""
+        batches = self._draw_batches(n_steps, replica, step=step, held_out=False)
+        learning_rates = self.schedule.learning_rates(step + np.arange(_STEPS_PER_CALL))
+        averaging_steps = np.clip(step / 10, 1, _MAX_AVERAGING_STEPS)
+        state, loss = self._run(self.state, batches, n_steps, learning_rates, average_decay=1 - 1 / averaging_steps)
+        return [np.asarray(array) for array in (loss, *state)]
+
     def _held_out_loss(self) -> float:
         """The loss of the averaged weights. Steps of size zero give it without compiling a second program."""
         _, average, *adam_state = self.state
         state = (average, average, *adam_state)
         zero_rates = np.zeros(_STEPS_PER_CALL, np.float32)
-        _, loss = self._run(state, self.held_out_batches, _N_HELD_OUT_BATCHES, zero_rates, average_decay=0)
-        return float(loss)
+
+        def loss_on(batches: Any) -> list[np.ndarray]:
+            _, loss = self._run(state, batches, _N_HELD_OUT_BATCHES, zero_rates, average_decay=0)
+            return [np.asarray(loss)]
+
+        return float(np.mean(list(map_in_processes(loss_on, self.held_out_batches))))
 
     def _run(
         self, state: _State, batches: Any, n_steps: int, learning_rates: np.ndarray, *, average_decay: float
     ) -> Any:
         settings = np.array([self.schedule.weight_decay, average_decay], np.float32)
-        arguments = (state, batches, np.int32(n_steps), learning_rates, settings)
+        arguments = (distribute(state), batches, np.int32(n_steps), learning_rates, settings)
         return compiled.run("train_steps", self.spec, *arguments)
 
-    def _draw_batches(self, n_batches: int, *, step: int, held_out: bool) -> Any:
-        """Minibatches on the devices, each array shaped steps by examples, and padded to a full call's steps."""
+    def _draw_batches(self, n_batches: int, replica: int, *, step: int, held_out: bool) -> Any:
+        """A replica's minibatches, each array shaped steps by examples, and padded to a full call's steps."""
         # Seeded by the step, so that a resumed fit draws what an unbroken one would have.
-        rng = np.random.default_rng([self.seed, step, held_out])
+        rng = np.random.default_rng([self.seed, step, held_out, replica])
         batch_size = self.schedule.batch_size
         batches = []
         for examples in self.draw(n_batches * batch_size, held_out, rng):
@@ -262,6 +276,11 @@ class _Trainer:
                 stacked = np.pad(stacked, padding)
             batches.append(stacked)
         return distribute(tuple(batches), axis=1)
+
+
+def _average(arrays: tuple[np.ndarray, ...]) -> np.ndarray:
+    """The replicas' mean, in their own type, since Adam's count is an integer."""
+    return np.asarray(sum(arrays) / len(arrays), arrays[0].dtype)
 
 
 def _initial_state(flat_weights: np.ndarray) -> _State:

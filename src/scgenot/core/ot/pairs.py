@@ -10,7 +10,7 @@ import numpy as np
 
 from scgenot._messages import logger, progress
 from scgenot.core.checkpoint import Checkpoint
-from scgenot.core.devices import exchange, process
+from scgenot.core.processes import exchange, process
 from scgenot.core.holdout import ValidationCells, hold_out_targets
 from scgenot.core.options import PlanOptions
 from scgenot.core.ot.coupling import Coupling, PlanStats, TrainingCells, plan_stats, reweighting_factors
@@ -317,4 +317,4 @@ def _draw_kept_sample(
 ) -> np.ndarray:
     """For each of the source `rows`, the coordinates of one of its conditional samples."""
     choices = rng.integers(_N_CONDITIONAL_SAMPLES, size=len(rows))
-    return np.asarray(target_points[samples[rows, choices]])
+    return np.asarray(target_points.take(samples[rows, choices], axis=0))

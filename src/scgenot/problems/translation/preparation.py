@@ -13,7 +13,7 @@ from scgenot.checks.inputs.table import check_input
 from scgenot.checks.sizes import check_sizes
 from scgenot.checks.verdict import Evidence
 from scgenot.constants import translation as constants
-from scgenot.core.compiled import spare_core
+from scgenot.core.parallel import spare_core
 from scgenot.core.flow.fitting import compile_ahead
 from scgenot.core.options import Options
 from scgenot.marginals.clustering import Clustering

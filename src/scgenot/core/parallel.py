@@ -1,0 +1,134 @@
+"""Running independent jobs side by side: on the cores of this process, and across the processes of a joint fit.
+
+The products of a fit are too small for a library's own threads to gain much, so each core takes whole jobs. A job must
+have its own random stream. Its result is then the same however many cores and processes there are.
+"""
+
+import contextlib
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from scgenot.core.devices import has_several_devices
+from scgenot.core.processes import exchange, process
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Each running job may hold a few hundred megabytes, and more threads than this mostly wait for the interpreter's lock.
+_MAX_THREADS = 4
+
+
+class _ThreadState(threading.local):
+    #: Jobs that a job starts are run one after the other, in its own thread and process.
+    is_in_job = False
+
+
+_THREAD = _ThreadState()
+
+
+def map_in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Yield ``function(item)`` for each item, in order. The items are taken as they are needed, in this thread."""
+    if _THREAD.is_in_job:
+        yield from map(function, items)
+        return
+
+    n_threads = _n_threads()
+    if n_threads == 1:
+        yield from (_run_job(function, item) for item in items)
+        return
+
+    pool = ThreadPoolExecutor(n_threads, "scgenot")
+    pending: deque[Future[Result]] = deque()
+    try:
+        with _blas().limit(limits=1):
+            for item in items:
+                pending.append(pool.submit(_run_job, function, item))
+                # One job waits, so that no thread is idle while a result is used.
+                if len(pending) > n_threads:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def for_each(function: Callable[[Item], None], items: Sequence[Item]) -> None:
+    """Call a function that writes each item's part of a result."""
+    if len(items) == 1:
+        function(items[0])
+        return
+    for _ in map_in_threads(function, items):
+        pass
+
+
+def run_together(*jobs: Callable[[], Any]) -> list[Any]:
+    """The results of a few different jobs."""
+    return list(map_in_threads(lambda job: job(), jobs))
+
+
+def map_in_processes(function: Callable[[Item], list[np.ndarray]], items: Sequence[Item]) -> Iterator[list[np.ndarray]]:
+    """Like :func:`map_in_threads`, but each process of a joint fit runs a slice of the items, and gets all results."""
+    process_index, n_processes = process()
+    if n_processes == 1 or _THREAD.is_in_job:
+        yield from map_in_threads(function, items)
+        return
+
+    numbers = np.array_split(np.arange(len(items)), n_processes)[process_index]
+    results = {}
+    # A job that fails is left undone, so that all processes meet its error below, and none waits for another.
+    with contextlib.suppress(Exception):
+        own_items = [items[number] for number in numbers]
+        for number, arrays in zip(numbers, map_in_threads(function, own_items), strict=True):
+            results[str(number)] = arrays
+    results = exchange(results)
+    for number, item in enumerate(items):
+        yield results.pop(str(number), None) or _run_job(function, item)
+
+
+def spare_core() -> Any:
+    """A context that leaves a core to the compiler. BLAS would wait for its thread on that core in every product."""
+    return _blas().limit(limits=min(_blas_threads(), max(1, _n_cores() - 1)))
+
+
+def _run_job(function: Callable[[Item], Result], item: Item) -> Result:
+    _THREAD.is_in_job = True
+    try:
+        return function(item)
+    finally:
+        _THREAD.is_in_job = False
+
+
+def _n_threads() -> int:
+    # Programs that span several devices wait for ever if two threads start them in different orders.
+    if has_several_devices():
+        return 1
+    # Whoever has limited the threads of BLAS, as a pool of workers does, wants no more of ours.
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    n_allowed = int(limit) if limit.isdigit() else _MAX_THREADS
+    return max(1, min(_n_cores(), n_allowed, _MAX_THREADS))
+
+
+def _n_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _blas_threads() -> int:
+    return int(min((library["num_threads"] for library in _blas().info()), default=1))
+
+
+@cache
+def _blas() -> Any:
+    """NumPy's and SciPy's BLAS. Finding them takes milliseconds."""
+    import scipy.linalg  # noqa: F401
+
+    return ThreadpoolController().select(user_api="blas")
