@@ -10,8 +10,8 @@ from anndata import AnnData
 
 from scgenot._atomic import check_output
 from scgenot._keys import COLUMNS, Keys
-from scgenot.core.processes import process
 from scgenot.core.options import check_names
+from scgenot.core.processes import process
 from scgenot.io.archive import is_model
 from scgenot.io.data import add_metadata, read, read_metadata
 from scgenot.io.hdf5 import write_h5ad

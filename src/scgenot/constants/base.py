@@ -16,7 +16,7 @@ NOVELTY_QUANTILES = 1001
 #: Cells that those quantiles are taken from: ten for each.
 NOVELTY_CELLS = 10_000
 
-#: Conditional samples that are held in memory at once: tens of megabytes.
-SAMPLES_PER_BATCH = 2**16
+#: Conditional samples that one core holds in memory at once: tens of megabytes.
+SAMPLES_PER_BATCH = 2**15
 #: Cells that a report shows. More add nothing to a figure of its size.
 REPORT_CELLS = 10_000

@@ -12,9 +12,9 @@ from scipy import sparse
 from scgenot._atomic import write_whole
 from scgenot._messages import logger
 from scgenot._version import __version__
-from scgenot.core.processes import process
 from scgenot.core.options import Options
 from scgenot.core.ot.costs import Cost, pairwise
+from scgenot.core.processes import process
 from scgenot.core.subproblem import Subproblem
 
 # The entry that holds the digest of the fit which a folder belongs to.

@@ -49,7 +49,7 @@ def program(name: str, spec: NetworkSpec, *arguments: Any) -> Any:
     import jax
 
     claim_jax()
-    if jax.device_count() > 1:
+    if jax.local_device_count() > 1:
         # A cached program belongs to the one device that it was compiled for. Two threads would each make a function.
         with _LOCKS.setdefault(name, threading.Lock()):
             return _jitted(name, spec)
@@ -111,13 +111,13 @@ def _environment_digest() -> str:
     """A digest of what all compiled code depends on: our own source, the libraries and the hardware."""
     import jax
 
-    device = jax.devices()[0]
+    device = jax.local_devices()[0]
     environment = {
         "sources": [(Path(__file__).parent / name).read_bytes() for name in _SOURCE_FILES],
         "libraries": [version(name) for name in _LIBRARIES],
         "python": sys.version,
         "xla_flags": os.environ.get("XLA_FLAGS"),
-        "device": [device.device_kind, device.client.platform_version],
+        "device": [device.id, device.device_kind, device.client.platform_version],
         "processor": [platform.machine(), os.cpu_count(), sorted(processor_flags())],
         # Where the processor's features are unknown, code is not shared with another machine.
         "host": "" if processor_flags() else platform.node(),
@@ -149,6 +149,7 @@ def _is_private(folder: Path) -> bool:
 
 def _read_cached(file_name: str) -> Any:
     """The cached program, or `None`. Whatever is wrong with a file, compiling anew mends it."""
+    import jax
     from jax.experimental.serialize_executable import deserialize_and_load
 
     with contextlib.suppress(Exception):
@@ -159,7 +160,7 @@ def _read_cached(file_name: str) -> Any:
             # The time of modification records the last use.
             with contextlib.suppress(OSError):
                 path.touch()
-            return deserialize_and_load(*pickle.loads(payload))
+            return deserialize_and_load(*pickle.loads(payload), execution_devices=jax.local_devices())
     return None
 
 

@@ -5,6 +5,7 @@ have its own random stream. Its result is then the same however many cores and p
 """
 
 import contextlib
+import contextvars
 import os
 import threading
 from collections import deque
@@ -22,8 +23,8 @@ from scgenot.core.processes import exchange, process
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Each running job may hold a few hundred megabytes, and more threads than this mostly wait for the interpreter's lock.
-_MAX_THREADS = 4
+#: Each running job may hold a few hundred megabytes, and more threads than this mostly wait for the interpreter's lock.
+MAX_THREADS = 4
 
 
 class _ThreadState(threading.local):
@@ -50,7 +51,9 @@ def map_in_threads(function: Callable[[Item], Result], items: Iterable[Item]) ->
     try:
         with _blas().limit(limits=1):
             for item in items:
-                pending.append(pool.submit(_run_job, function, item))
+                # The context holds the caller's settings, such as NumPy's handling of errors.
+                context = contextvars.copy_context()
+                pending.append(pool.submit(context.run, _run_job, function, item))
                 # One job waits, so that no thread is idle while a result is used.
                 if len(pending) > n_threads:
                     yield pending.popleft().result()
@@ -76,12 +79,15 @@ def run_together(*jobs: Callable[[], Any]) -> list[Any]:
 
 def map_in_processes(function: Callable[[Item], list[np.ndarray]], items: Sequence[Item]) -> Iterator[list[np.ndarray]]:
     """Like :func:`map_in_threads`, but each process of a joint fit runs a slice of the items, and gets all results."""
-    process_index, n_processes = process()
+    if len(items) == 1:
+        yield function(items[0])
+        return
+    _, n_processes = process()
     if n_processes == 1 or _THREAD.is_in_job:
         yield from map_in_threads(function, items)
         return
 
-    numbers = np.array_split(np.arange(len(items)), n_processes)[process_index]
+    numbers = own_share(len(items))
     results = {}
     # A job that fails is left undone, so that all processes meet its error below, and none waits for another.
     with contextlib.suppress(Exception):
@@ -91,6 +97,12 @@ def map_in_processes(function: Callable[[Item], list[np.ndarray]], items: Sequen
     results = exchange(results)
     for number, item in enumerate(items):
         yield results.pop(str(number), None) or _run_job(function, item)
+
+
+def own_share(n_items: int) -> range:
+    """The numbers of the items that this process runs."""
+    index, n_processes = process()
+    return range(n_items * index // n_processes, n_items * (index + 1) // n_processes)
 
 
 def spare_core() -> Any:
@@ -112,8 +124,8 @@ def _n_threads() -> int:
         return 1
     # Whoever has limited the threads of BLAS, as a pool of workers does, wants no more of ours.
     limit = os.environ.get("OMP_NUM_THREADS", "")
-    n_allowed = int(limit) if limit.isdigit() else _MAX_THREADS
-    return max(1, min(_n_cores(), n_allowed, _MAX_THREADS))
+    n_allowed = int(limit) if limit.isdigit() else MAX_THREADS
+    return max(1, min(_n_cores(), n_allowed, MAX_THREADS))
 
 
 def _n_cores() -> int:

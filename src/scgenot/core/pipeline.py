@@ -7,13 +7,13 @@ from dataclasses import replace
 from scgenot._messages import logger, warn
 from scgenot._validation import Seed, as_generator, require_memory
 from scgenot.core.checkpoint import Checkpoint
-from scgenot.core.parallel import spare_core
 from scgenot.core.devices import claim_jax, use_bfloat16
 from scgenot.core.diagnostics import Diagnostics, summarise, with_warnings
 from scgenot.core.fitted import Fitted
 from scgenot.core.flow.fitting import Fitter, compile_ahead
 from scgenot.core.options import Options
 from scgenot.core.ot.pairs import Pairs, couple
+from scgenot.core.parallel import spare_core
 from scgenot.core.shared import SharedCondition
 from scgenot.core.subproblem import Subproblem
 from scgenot.core.validation import settle_ode_steps, target_match

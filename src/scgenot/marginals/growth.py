@@ -115,7 +115,8 @@ def gene_scores(matrix: Matrix, genes: GrowthGenes) -> np.ndarray:
     proliferation = _score_weights(list(sets[0]), "proliferation", matrix, bins)
     apoptosis = _score_weights(list(sets[1]), "apoptosis", matrix, bins)
     weights = np.column_stack([proliferation, apoptosis])
-    return np.vstack([normaliser(chunk) @ weights for chunk in matrix.chunks()], dtype=np.float32)
+    (scores,) = matrix.map_chunks(lambda chunk: [normaliser(chunk) @ weights])
+    return scores.astype(np.float32)
 
 
 def daily_rates(scores: np.ndarray) -> np.ndarray:

@@ -300,9 +300,9 @@ class Aligned:
         -------
         Its rows for all cells, as float32, and a mask of the cells that have no value at all.
         """
-        results = []
-        is_empty = []
-        for chunk in self.matrix.chunks():
-            results.append(function(chunk))
-            is_empty.append(np.diff(chunk.indptr) == 0)
-        return np.vstack(results, dtype=np.float32), np.concatenate(is_empty)
+
+        def rows_and_empty(chunk: sparse.csr_array) -> list[np.ndarray]:
+            return [np.asarray(function(chunk), np.float32), np.diff(chunk.indptr) == 0]
+
+        results, is_empty = self.matrix.map_chunks(rows_and_empty)
+        return results, is_empty

@@ -1,7 +1,7 @@
 """One way to read the values of any AnnData, in chunks: dense, sparse or on disk."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from scgenot._messages import examples, not_found
+from scgenot.core.parallel import map_in_processes
 from scgenot.pp.cells import as_frame, require_cells, unique_names, with_real_names
 from scgenot.pp.value_kinds import KIND_NAMES, Kind, kind_of, split_by_integer_values
 
@@ -22,10 +23,10 @@ MAX_CELLS_TO_FIT = 50_000
 # A fit takes fewer cells if they would have more stored values than this, which is a few hundred megabytes.
 _MAX_ENTRIES_TO_FIT = 25_000_000
 _MIN_CELLS_TO_FIT = 2000
-# Tens of megabytes.
-_ENTRIES_PER_CHUNK = 2**23
+# Tens of megabytes for each core.
+_ENTRIES_PER_CHUNK = 2**21
 # A subsample is read in pieces, each of which may pass through a dense array of this size.
-_DENSE_ENTRIES_PER_PIECE = 4 * _ENTRIES_PER_CHUNK
+_DENSE_ENTRIES_PER_PIECE = 2**25
 _PREVIEW_CELLS = 256
 
 # A matrix mixes counts with transformed values if each is in more than this fraction of the cells.
@@ -139,15 +140,22 @@ class Matrix:
 
     def chunks(self, *, dense: bool = False) -> Iterator[Any]:
         """Yield all rows in order, in chunks of bounded size."""
+        for rows in self._chunk_rows(dense):
+            yield self.read(rows, dense=dense)
+
+    def map_chunks(self, function: Callable[[sparse.csr_array], list[np.ndarray]]) -> list[np.ndarray]:
+        """Read the chunks on all cores and processes, and join each of the arrays that `function` gives for them."""
+        results = map_in_processes(lambda rows: function(self.read(rows)), self._chunk_rows(dense=False))
+        return [np.concatenate(parts) for parts in zip(*results, strict=True)]
+
+    def _chunk_rows(self, dense: bool) -> list[slice]:
         is_stored_dense = getattr(self.values, "format", None) is None
         if dense or is_stored_dense:
             entries_per_cell = self.values.shape[1]
         else:
             entries_per_cell = self._nonzeros_per_cell
         chunk_size = max(1, int(_ENTRIES_PER_CHUNK / entries_per_cell))
-        for start in range(0, self.n_obs, chunk_size):
-            stop = min(start + chunk_size, self.n_obs)
-            yield self.read(slice(start, stop), dense=dense)
+        return [slice(start, min(start + chunk_size, self.n_obs)) for start in range(0, self.n_obs, chunk_size)]
 
     def subsample(
         self,

@@ -1,8 +1,8 @@
 """Training pairs: solve the couplings of all subproblems, and gather what the networks need from them."""
 
-import contextlib
 import math
-from collections.abc import Callable, Mapping
+import threading
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,13 +10,14 @@ import numpy as np
 
 from scgenot._messages import logger, progress
 from scgenot.core.checkpoint import Checkpoint
-from scgenot.core.processes import exchange, process
 from scgenot.core.holdout import ValidationCells, hold_out_targets
 from scgenot.core.options import PlanOptions
 from scgenot.core.ot.coupling import Coupling, PlanStats, TrainingCells, plan_stats, reweighting_factors
 from scgenot.core.ot.geometry import centred_cost
 from scgenot.core.ot.plans import MinibatchSolver, require_usable, set_up
 from scgenot.core.ot.sinkhorn import TOLERANCE
+from scgenot.core.parallel import MAX_THREADS, map_in_processes, own_share
+from scgenot.core.processes import process
 from scgenot.core.subproblem import Side, Subproblem, with_context
 
 # Conditional samples kept for each source cell. They are stratified, so a fate of 3% is still drawn.
@@ -30,8 +31,6 @@ _MAX_TOTAL_SOURCE_CELLS = 2**18
 _MIN_SOURCE_CELLS = 352
 # After a stall, a default epsilon is doubled at most this often; more would smooth the plan beyond what was asked.
 _MAX_RETRIES = 3
-
-_Job = Callable[[], list[np.ndarray]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +95,7 @@ def couple(given: list[Subproblem], options: PlanOptions, seed: int, checkpoint:
         validation_cells=ValidationCells.choose(given, seed),
     )
     attempt = _solve_with_retries(coupler, _count_couplings(given, options), checkpoint)
-    coupler.release_solver()
+    coupler.release_solvers()
     worst = attempt.worst
     require_usable(worst.error, given[int(worst.subproblem)].name, attempt.epsilon, options)
 
@@ -152,9 +151,10 @@ class _Coupler:
         # The first subproblem decides the epsilon of all.
         first_solver = self._set_up(0, options.epsilon)
         self.initial_epsilon = first_solver.problem.epsilon
-        # Solvers by subproblem and epsilon. They may be large, so only the latest is kept, unless every training
+        # Solvers by subproblem and epsilon. They may be large, so only the latest are kept, unless every training
         # step needs one.
-        self._latest_solver = {(0, self.initial_epsilon): first_solver}
+        self._solvers = {(0, self.initial_epsilon): first_solver}
+        self._locks = [threading.Lock() for _ in subproblems]
         self._training_solvers: dict[tuple[int, float], MinibatchSolver] = {}
 
     def solve(self, index: int, turn: int, epsilon: float) -> list[np.ndarray]:
@@ -198,16 +198,18 @@ class _Coupler:
         condition = with_context(x, subproblem.context)
         return np.repeat(condition, n_targets, axis=0), y
 
-    def release_solver(self) -> None:
-        """Free the memory of the solver that :meth:`solve` used last."""
-        self._latest_solver.clear()
+    def release_solvers(self) -> None:
+        """Free the memory of the solvers that :meth:`solve` used last."""
+        self._solvers.clear()
 
     def _solver(self, index: int, epsilon: float) -> MinibatchSolver:
-        key = (index, epsilon)
-        if key not in self._latest_solver:
-            self.release_solver()
-            self._latest_solver[key] = self._set_up(index, epsilon)
-        return self._latest_solver[key]
+        """A subproblem's solver. Threads that need the same one wait for the first to set it up."""
+        with self._locks[index]:
+            solver = self._solvers.get((index, epsilon)) or self._set_up(index, epsilon)
+            self._solvers[index, epsilon] = solver
+        for oldest in list(self._solvers)[:-MAX_THREADS]:
+            self._solvers.pop(oldest, None)
+        return solver
 
     def _set_up(self, index: int, epsilon: float | None) -> MinibatchSolver:
         cells_per_subproblem = _MAX_TOTAL_SOURCE_CELLS // len(self.subproblems)
@@ -257,13 +259,7 @@ def _solve_with_retries(coupler: _Coupler, n_couplings: list[int], checkpoint: C
     attempts = []
     for retries in range(max_retries + 1):
         epsilon = coupler.initial_epsilon * 2**retries
-        jobs: dict[str, _Job] = {}
-        for index, count in enumerate(n_couplings):
-            for turn in range(count):
-                name = f"coupling-{index}-{turn}-{retries}"
-                jobs[name] = partial(coupler.solve, index, turn, epsilon)
-
-        couplings = [Coupling.from_arrays(arrays) for arrays in _run_jobs(jobs, checkpoint)]
+        couplings = _solve_all(coupler, n_couplings, retries, checkpoint)
         attempts.append(_Attempt(couplings=couplings, epsilon=epsilon, retries=retries))
         if attempts[-1].worst.error <= TOLERANCE:
             break
@@ -271,35 +267,30 @@ def _solve_with_retries(coupler: _Coupler, n_couplings: list[int], checkpoint: C
     return min(attempts, key=lambda attempt: np.nan_to_num(attempt.worst.error, nan=np.inf))
 
 
-def _run_jobs(jobs: Mapping[str, _Job], checkpoint: Checkpoint) -> list[list[np.ndarray]]:
-    """The result of each job: from another process, from the checkpoint, or else by running it."""
-    precomputed = _run_across_processes(jobs)
-    results = []
+def _solve_all(coupler: _Coupler, n_couplings: list[int], retries: int, checkpoint: Checkpoint) -> list[Coupling]:
+    """All couplings after this many `retries`: from the checkpoint, or else solved by some core or process."""
+    epsilon = coupler.initial_epsilon * 2**retries
+    jobs = [(index, turn) for index, count in enumerate(n_couplings) for turn in range(count)]
+
+    def load_or_solve(job: tuple[int, int]) -> list[np.ndarray]:
+        index, turn = job
+        name = f"coupling-{index}-{turn}-{retries}"
+        arrays = checkpoint.load(name)
+        if arrays is None:
+            arrays = coupler.solve(index, turn, epsilon)
+            checkpoint.save(name, arrays)
+        return arrays
+
+    couplings = []
     with progress(len(jobs), "Matching cells") as bar:
-        for name, job in jobs.items():
-            arrays = precomputed.get(name) or checkpoint.load(name)
-            if arrays is None:
-                arrays = job()
-                checkpoint.save(name, arrays)
-            results.append(arrays)
+        for arrays in map_in_processes(load_or_solve, jobs):
+            couplings.append(Coupling.from_arrays(arrays))
             bar.update()
-    return results
 
-
-def _run_across_processes(jobs: Mapping[str, _Job]) -> dict[str, list[np.ndarray]]:
-    """With several processes, each runs a slice of the jobs, and all get all results. A single one runs none."""
     process_index, n_processes = process()
-    if n_processes == 1:
-        return {}
-    start = len(jobs) * process_index // n_processes
-    stop = len(jobs) * (process_index + 1) // n_processes
-    results = {}
-    # A job that fails is left undone, so that all processes meet its error afterwards, and none waits for another.
-    with contextlib.suppress(Exception):
-        for name in list(jobs)[start:stop]:
-            results[name] = jobs[name]()
-    logger.info("Process %d solved %d of the %d couplings.", process_index, len(results), len(jobs))
-    return exchange(results)
+    if n_processes > 1 and len(jobs) > 1:
+        logger.info("Process %d solved %d of the %d couplings.", process_index, len(own_share(len(jobs))), len(jobs))
+    return couplings
 
 
 def _concatenate_samples(couplings: list[Coupling]) -> np.ndarray:

@@ -10,6 +10,7 @@ import pandas as pd
 from scgenot._messages import progress, warn
 from scgenot._validation import require_memory
 from scgenot.constants import base as constants
+from scgenot.core.parallel import map_in_processes
 from scgenot.core.subproblem import outliers
 from scgenot.metrics.spread import cos_var, uncertainty
 from scgenot.problems.base.classifier import LabelClassifier
@@ -18,13 +19,16 @@ from scgenot.problems.base.slots import Slots
 
 def batches(rows: np.ndarray, n_samples: int, title: str = "Predicting") -> Iterator[np.ndarray]:
     """The rows, in groups whose samples take little memory, with a progress bar."""
-    require_memory(4096 * n_samples, f"n_samples={n_samples:,}", "Lower it.")
-    batch_size = max(1, constants.SAMPLES_PER_BATCH // n_samples)
     with progress(len(rows), title) as bar:
-        for start in range(0, len(rows), batch_size):
-            batch = rows[start : start + batch_size]
+        for batch in _split(rows, n_samples):
             yield batch
             bar.update(len(batch))
+
+
+def _split(rows: np.ndarray, n_samples: int) -> list[np.ndarray]:
+    require_memory(4096 * n_samples, f"n_samples={n_samples:,}", "Lower it.")
+    batch_size = max(1, constants.SAMPLES_PER_BATCH // n_samples)
+    return [rows[start : start + batch_size] for start in range(0, len(rows), batch_size)]
 
 
 def total_variance(points: np.ndarray) -> float:
@@ -56,26 +60,44 @@ class Summary:
     def add_samples(
         self,
         rows: np.ndarray,
-        draw: Callable[[np.ndarray], np.ndarray],
+        draw: Callable[[np.ndarray, np.random.Generator], np.ndarray],
+        *,
         n_samples: int,
         variance: float | np.ndarray,
         classifier: LabelClassifier | None,
+        rng: np.random.Generator,
         origin: np.ndarray | None = None,
     ) -> None:
-        """Summarise the samples that `draw` gives for the cells `rows`.
+        """Summarise the samples that ``draw(batch, rng)`` gives for the cells `rows`, on all cores and processes.
 
-        Uncertainty is a share of the target's `variance`. With `origin`, cos-var is that of the displacements.
+        `draw` may itself fill in its batch's rows. Uncertainty is a share of the target's `variance`. With `origin`,
+        cos-var is that of the displacements.
         """
         scale = np.where(variance > 0, variance, 1.0)
         scale = np.broadcast_to(scale, len(self.mean))
-        for batch in batches(rows, n_samples):
-            samples = draw(batch)
+        row_batches = _split(rows, n_samples)
+        seed = rng.integers(2**31)
+        arrays = [self.mean, self.probabilities, *self.columns.values()]
+
+        def summarise(number: int) -> list[np.ndarray]:
+            batch = row_batches[number]
+            samples = draw(batch, np.random.default_rng([seed, number]))
             batch_origin = None if origin is None else origin[batch]
             self.columns["uncertainty"][batch] = uncertainty(samples, 1.0) / scale[batch]
             self.columns["cos_var"][batch] = cos_var(samples, origin=batch_origin)
             if classifier is not None:
                 self.probabilities[batch] = classifier(samples)
-                self.shares = classifier.shares
+            return [array[batch] for array in arrays]
+
+        results = map_in_processes(summarise, range(len(row_batches)))
+        with progress(len(rows), "Predicting") as bar:
+            for batch, parts in zip(row_batches, results, strict=True):
+                # Another process may have filled in this batch.
+                for array, part in zip(arrays, parts, strict=True):
+                    array[batch] = part
+                bar.update(len(batch))
+        if classifier is not None:
+            self.shares = classifier.shares
 
     def mark_empty(self, empty: np.ndarray) -> None:
         """Make the prediction for cells without counts as unsure as no knowledge at all."""

@@ -13,9 +13,9 @@ from scgenot.checks.inputs.table import check_input
 from scgenot.checks.sizes import check_sizes
 from scgenot.checks.verdict import Evidence
 from scgenot.constants import translation as constants
-from scgenot.core.parallel import spare_core
 from scgenot.core.flow.fitting import compile_ahead
 from scgenot.core.options import Options
+from scgenot.core.parallel import spare_core
 from scgenot.marginals.clustering import Clustering
 from scgenot.marginals.shares import Shares
 from scgenot.pp.decoder import Decoder

@@ -82,12 +82,15 @@ class TranslationState:
         summary = Summary(len(x), mean.shape[1], label_names)
         summary.mean[:] = mean
         summary.columns["growth"][:] = model.source_weight(x)
-        summary.columns["novelty"][:] = self.novelty(x)
 
-        def sample(rows: np.ndarray) -> np.ndarray:
-            return model.sample(x[rows], n_samples, rng)
+        def sample(rows: np.ndarray, batch_rng: np.random.Generator) -> np.ndarray:
+            summary.columns["novelty"][rows] = self.novelty(x[rows])
+            return model.sample(x[rows], n_samples, batch_rng)
 
-        summary.add_samples(np.arange(len(x)), sample, n_samples, self.variance, self.classifier)
+        all_rows = np.arange(len(x))
+        summary.add_samples(
+            all_rows, sample, n_samples=n_samples, variance=self.variance, classifier=self.classifier, rng=rng
+        )
         unmatched = np.zeros((len(x), 1), np.float32)
         if self.unmatched is not None:
             summary.columns["unmatched"] = self.unmatched(x)

@@ -122,11 +122,13 @@ class Predictor:
         summary.columns["novelty"][rows] = state.novelty(controls.x)
         summary.columns["growth"][rows] = self.growth(controls)
 
-        def draw(batch: np.ndarray) -> np.ndarray:
-            return self.sample(cells.take(batch), n_samples, rng)
+        def draw(batch: np.ndarray, batch_rng: np.random.Generator) -> np.ndarray:
+            return self.sample(cells.take(batch), n_samples, batch_rng)
 
         variances = state.variances[self.treatment.nearest_condition, cells.groups]
-        summary.add_samples(rows, draw, n_samples, variances, self.classifier(), origin=cells.x)
+        summary.add_samples(
+            rows, draw, n_samples=n_samples, variance=variances, classifier=self.classifier(), rng=rng, origin=cells.x
+        )
         return summary
 
     def _mean_shift(self) -> np.ndarray:

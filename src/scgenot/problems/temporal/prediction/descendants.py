@@ -100,8 +100,8 @@ def summarise(
         dynamics.cache["entropy"] = FateEntropy.fit(dynamics)
     fate_entropy = dynamics.cache["entropy"]
 
-    def draw(batch: np.ndarray) -> np.ndarray:
-        generations = dynamics.sample_steps(x[batch], start, end, n_samples, rng)
+    def draw(batch: np.ndarray, batch_rng: np.random.Generator) -> np.ndarray:
+        generations = dynamics.sample_steps(x[batch], start, end, n_samples, batch_rng)
         samples = generations[-1]
         if end == start + 1:
             summary.mean[batch] = dynamics.mean(x[batch], start)
@@ -109,12 +109,15 @@ def summarise(
             summary.mean[batch] = samples.mean(axis=1)
         summary.columns["growth"][batch] = _compound_growth(dynamics, x[batch], generations, start)
         summary.columns["fate_entropy"][batch] = fate_entropy(samples, end)
+        summary.columns["novelty"][batch] = dynamics.snapshots[start].novelty(x[batch])
         return samples
 
     rows = cohort.rows
     target = dynamics.snapshots[end]
-    summary.add_samples(rows, draw, n_samples, total_variance(target.cells), target.classifier, origin=x)
-    summary.columns["novelty"][rows] = dynamics.snapshots[start].novelty(x[rows])
+    variance = total_variance(target.cells)
+    summary.add_samples(
+        rows, draw, n_samples=n_samples, variance=variance, classifier=target.classifier, rng=rng, origin=x
+    )
 
     times = dynamics.state.timeline.values
     log_growth = np.log(summary.columns["growth"][rows])
