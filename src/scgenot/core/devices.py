@@ -75,6 +75,13 @@ def use_bfloat16(precision: str) -> bool:
     return n_processes == 1 and has_bfloat16()
 
 
+def has_accelerator() -> bool:
+    """Whether JAX's default device is a GPU or a TPU."""
+    import jax
+
+    return bool(jax.default_backend() != "cpu")
+
+
 def has_several_devices() -> bool:
     """Whether this process has used JAX on more than one device."""
     return _jax_process_id is not None and "jax" in sys.modules and sys.modules["jax"].local_device_count() > 1

@@ -109,6 +109,7 @@ def summarise(
         history=histories,
         seconds=seconds,
         warnings=[],
+        coupling="learnt potential" if pairs.from_potential else "discrete",
     )
 
     least_clear = min(pairs.stats, key=lambda stats: stats.orientation_gap)

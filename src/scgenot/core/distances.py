@@ -2,11 +2,14 @@
 
 import numpy as np
 
+from scgenot.core.neighbors import nearest
 from scgenot.core.ot.costs import euclidean
 
 # Entries of the distance matrix that are held at once: a few megabytes.
 _TILE_ENTRIES = 2**21
 _MIN_TILE_ROWS = 16
+# A few neighbours vote with less noise than one, and still see fine structure.
+_N_NEIGHBOURS = 5
 
 
 def energy_distance(
@@ -27,6 +30,14 @@ def energy_distance(
     within_x = _mean_distance_within(x, a, unbiased)
     within_y = _mean_distance_within(y, b, unbiased)
     return float(2 * between - (within_x + within_y))
+
+
+def separability(x: np.ndarray, y: np.ndarray) -> float:
+    """The share of each point's nearest neighbours that are of its own sample: a half for equal samples of one law."""
+    points = np.vstack([x, y])
+    is_x = np.arange(len(points)) < len(x)
+    neighbours, _ = nearest(points, points, 1 + _N_NEIGHBOURS)
+    return float(np.mean(is_x[neighbours[:, 1:]] == is_x[:, None]))
 
 
 def _normalised(weights: np.ndarray | None, n_cells: int) -> np.ndarray:

@@ -17,6 +17,7 @@ from scgenot.core.ot.costs import UNSAVED, Cost, check_cost
 
 Scaling = Literal["mean", "median", "max_cost", "std"]
 Architecture = Literal["residual", "paper"]
+Solver = Literal["auto", "numpy", "ott"]
 Precision = Literal["auto", "float32", "bfloat16"]
 
 # The settings of Klein et al. 2024. They override a problem's defaults, and the user's options override them.
@@ -33,6 +34,7 @@ _PAPER_PRESET: dict[str, Any] = {
     "learning_rate": 1e-4,
     "weight_decay": 1e-10,
     "renew_every_step": True,
+    "potential": False,
 }
 # A number is above 0, unless it is among the first of these, and has no upper bound, unless it is among the second.
 _MAY_BE_ZERO = ("alpha", "weight_decay")
@@ -60,6 +62,7 @@ class PlanOptions:
     n_neighbors: int = 15
     diffusion_time: float | None = None
     potential: bool = True
+    solver: Solver = "auto"
 
     @property
     def balanced(self) -> bool:
@@ -107,6 +110,7 @@ class SolverOptions(TypedDict, total=False):
     n_neighbors: int
     diffusion_time: float | None
     potential: bool
+    solver: Solver
     ode_steps: int | None
     precision: Precision
     n_steps: int | None
@@ -164,7 +168,11 @@ class Options(SamplerOptions, TrainingOptions, PlanOptions):
     n_neighbors, diffusion_time
         For the geodesic cost: the neighbours of each cell in its graph, and the time of its heat kernel.
     potential
-        Accepted, and without effect.
+        Where a plan is sharper than a coupling can hold, learn its potential from all cells. That applies to one
+        balanced pair of samples under the squared distance, each of 10,000 cells or more.
+    solver
+        What solves the couplings: ``"numpy"`` on the processor, or ``"ott"``, which is ott-jax on JAX's device.
+        ``"auto"`` is ``"ott"`` if that device is an accelerator.
     n_steps
         Gradient steps that train the flow. The default number follows from the number of cells, and the held-out loss
         may end training early. Any other number is run in full.

@@ -4,14 +4,16 @@ import time
 from collections import Counter
 from dataclasses import replace
 
+from scgenot import _imports
 from scgenot._messages import logger, warn
 from scgenot._validation import Seed, as_generator, require_memory
 from scgenot.core.checkpoint import Checkpoint
-from scgenot.core.devices import claim_jax, use_bfloat16
+from scgenot.core.devices import claim_jax, has_accelerator, use_bfloat16
 from scgenot.core.diagnostics import Diagnostics, summarise, with_warnings
 from scgenot.core.fitted import Fitted
 from scgenot.core.flow.fitting import Fitter, compile_ahead
 from scgenot.core.options import Options
+from scgenot.core.ot import sinkhorn
 from scgenot.core.ot.pairs import Pairs, couple
 from scgenot.core.parallel import spare_core
 from scgenot.core.shared import SharedCondition
@@ -38,7 +40,7 @@ def fit(
     _require_enough_cells(subproblems)
     _require_training_memory(subproblems[0], options)
     claim_jax()
-    options = _with_resolved_precision(options)
+    options = _for_this_hardware(options)
     seed = int(generator.integers(2**31))
     checkpoint = Checkpoint(options, subproblems, seed)
     n_context = len(subproblems[0].context)
@@ -100,11 +102,14 @@ def _require_training_memory(subproblem: Subproblem, options: Options) -> None:
         require_memory(network_bytes, f"A network of width={options.width}", "Lower width.")
 
 
-def _with_resolved_precision(options: Options) -> Options:
-    """Replace ``"auto"``, so that the model and its checkpoint keep their precision on any machine."""
-    if use_bfloat16(options.precision):
-        return replace(options, precision="bfloat16")
-    return replace(options, precision="float32")
+def _for_this_hardware(options: Options) -> Options:
+    """Replace ``"auto"``, so that the model and its checkpoint keep their precision and solver on any machine."""
+    _imports.load("jax")
+    if options.solver == "auto":
+        options = replace(options, solver="ott" if has_accelerator() else "numpy")
+    # Imported now, and not by one of several threads.
+    sinkhorn.implementation(options.solver)
+    return replace(options, precision="bfloat16" if use_bfloat16(options.precision) else "float32")
 
 
 def _needs_eta(subproblems: list[Subproblem], options: Options) -> bool:

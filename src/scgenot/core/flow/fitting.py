@@ -28,6 +28,8 @@ _N_VARIANCE_DRAWS = 8
 _REGRESSION_BATCH_SIZE = 256
 # As many noise vectors as a usual fit has examples.
 _NOISE_POOL_SIZE = 2**19
+# Our velocity is nearly 0 at early times, so a power below 1 of a uniform number draws more of the late ones.
+_TIME_EXPONENT = 0.7
 # Every laptop has two cores. The number is fixed, so that a fit is the same on any number of them.
 _N_REPLICAS = 2
 # Four times the usual 30 dimensions, so that no layer is a bottleneck. It doubles above the second number.
@@ -241,6 +243,8 @@ class _FlowExamples:
         if self.options.pair_noise:
             noise = pair_noise(noise, target, n_targets)
         t = rng.random(n_examples, np.float32)
+        if self.head is not None:
+            t **= _TIME_EXPONENT
         importance = spread / self.mean_spread
         return inputs, centre, spread, t, noise, target, importance
 

@@ -15,8 +15,10 @@ Weights = dict[str, Any]
 #: The name and shape of each weight, in the order in which they form one vector.
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
-#: Residual layers. With the linear fit and the head before it, the flow has little left to learn.
+#: Residual layers. With the linear fit and the head before it, the flow has little left to learn, and it takes most
+#: of a fit's time.
 DEPTH = 3
+VELOCITY_DEPTH = 2
 #: Frequencies of the time embedding. The path is smooth in time, so a few suffice.
 FREQUENCIES = 8
 
@@ -94,14 +96,13 @@ def layout(kind: str, n_inputs: int, n_outputs: int, width: int) -> dict[str, La
 
     if kind == "velocity":
         layers = {
-            "condition": Layer(n_inputs + n_outputs, width),
-            "embedding": Layer(width, width, gain=0.5),
+            "condition": Layer(n_inputs + n_outputs, width, gain=0.5),
             "time": Layer(2 * FREQUENCIES, width, gain=0.5),
             "input": Layer(2 * n_outputs, width),
         }
     else:
         layers = {"input": Layer(n_inputs, width)}
-    for index in range(DEPTH):
+    for index in range(VELOCITY_DEPTH if kind == "velocity" else DEPTH):
         layers[f"hidden{index}"] = Layer(width, width, gain=0.7)
     # The last layer starts at zero, so that an untrained network changes nothing.
     output_size = 1 if kind == "rescaling" else 2 * n_outputs

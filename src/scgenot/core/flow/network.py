@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from flax import nnx
 
 from scgenot.core.flow.layouts import (
-    DEPTH,
     FREQUENCIES,
     PAPER_DEPTH,
     PAPER_FREQUENCIES,
@@ -60,8 +59,9 @@ class Network(nnx.Module):  # type: ignore[misc]
 
     def _residual_output(self, hidden: jax.Array) -> jax.Array:
         """The residual layers, and then the output layer."""
-        for index in range(DEPTH):
-            hidden = hidden + nnx.silu(self.layers[f"hidden{index}"](hidden))
+        for name in sorted(self.layers):
+            if name.startswith("hidden"):
+                hidden = hidden + nnx.silu(self.layers[name](hidden))
         return jnp.asarray(self.layers["output"](hidden))
 
     def _mlp(self, name: str, hidden: jax.Array, depth: int) -> jax.Array:
@@ -140,8 +140,11 @@ class Velocity(Network):
     def embed(self, inputs: jax.Array, spread: jax.Array) -> jax.Array:
         """The embedding of the condition: the part of the computation that is the same at every time."""
         condition = jnp.concatenate([inputs, spread], axis=-1)
-        hidden = nnx.silu(self.layers["condition"](condition))
-        return jnp.asarray(self.layers["embedding"](hidden))
+        embedding = self.layers["condition"](condition)
+        # The flows of format versions 1 and 2 have a second layer here.
+        if "embedding" in self.layers:
+            embedding = self.layers["embedding"](nnx.silu(embedding))
+        return jnp.asarray(embedding)
 
     def __call__(
         self, t: jax.Array, state: jax.Array, embedding: jax.Array, centre: jax.Array, spread: jax.Array

@@ -8,8 +8,9 @@ Geometry
 Problem
     `problem` joins geometries, marginals and epsilon into the objective that a plan minimises.
 Solver
-    `sinkhorn` solves a linear problem, and `gromov_wasserstein` a quadratic one. `plans` applies them to successive
-    minibatches of a subproblem.
+    `sinkhorn` solves a linear problem, by the `iterations` of `numpy_sinkhorn` or of `ott_sinkhorn`, and
+    `gromov_wasserstein` a quadratic one. `plans` applies them to successive minibatches of a subproblem. `potential`
+    stands in for plans that are too sharp for a minibatch.
 Output
     `output` is one plan. `coupling` is what training keeps of it, and `pairs` gathers the couplings of a whole fit.
 """

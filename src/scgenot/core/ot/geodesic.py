@@ -11,6 +11,7 @@ from scipy.sparse import csgraph
 
 from scgenot.core.neighbors import closest, neighbor_graph
 from scgenot.core.ot.costs import sq_euclidean
+from scgenot.core.parallel import for_each
 
 # The heat kernel is dense, and squaring it takes under a second at this size.
 _MAX_NODES = 1536
@@ -19,6 +20,8 @@ _KERNEL_FLOOR = 1e-150
 # Scaling and squaring leaves a time step of at most 1/2, for which this many Taylor terms suffice.
 _TAYLOR_ORDER = 5
 _MIN_SQUARINGS = 4
+# The heat from this many points, to all others, stays in the processor's cache.
+_BLOCK_SIZE = 32
 # The default diffusion time is half the graph's diameter in hops, and at least this.
 _MIN_DIFFUSION_TIME = 3.0
 # Added to the length of every edge, so that the strongest one does not have length zero.
@@ -38,13 +41,18 @@ def heat_kernel(graph: np.ndarray, time: float) -> np.ndarray:
     # With the normalised adjacency A, L = I - A and exp(-step L) = exp(-step) exp(step A).
     degree = np.maximum(graph.sum(axis=1), 1e-300)
     root_degree = np.sqrt(degree)
-    adjacency = sparse.csr_array(graph / root_degree[:, None] / root_degree[None, :] * step)
-    kernel = np.eye(n_nodes)
-    for order in range(_TAYLOR_ORDER, 0, -1):  # Horner's scheme.
-        kernel = adjacency @ kernel / order
-        kernel[np.diag_indices(n_nodes)] += 1
-    kernel *= np.exp(-step)
+    adjacency = sparse.csr_array(graph) / root_degree[:, None] / root_degree * step
+    adjacency = sparse.csr_array(adjacency)
+    kernel = np.empty((n_nodes, n_nodes))
 
+    def sum_series(start: int) -> None:
+        identity = np.eye(n_nodes, min(_BLOCK_SIZE, n_nodes - start), -start)
+        columns = identity + adjacency[:, start : start + _BLOCK_SIZE].toarray() / _TAYLOR_ORDER
+        for order in range(_TAYLOR_ORDER - 1, 0, -1):  # Horner's scheme.
+            columns = identity + adjacency @ columns / order
+        kernel[start : start + _BLOCK_SIZE] = np.exp(-step) * columns.T
+
+    for_each(sum_series, range(0, n_nodes, _BLOCK_SIZE))
     for _ in range(n_squarings):
         kernel = kernel @ kernel.T
         kernel[kernel < _KERNEL_FLOOR] = 0
@@ -95,20 +103,27 @@ class Geodesic:
 
     def __call__(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The matrix of costs between the points `rows` and the points `columns`."""
-        heat = self.memberships[rows] @ self._heat_at_nodes(columns)
+        cost = np.empty((len(rows), len(columns)), np.float32)
+        column_memberships = self.memberships[columns]
+        for start in range(0, len(rows), _BLOCK_SIZE):
+            sources = rows[start : start + _BLOCK_SIZE]
+            heat_at_nodes = self.memberships[sources] @ self.kernel
+            heat = column_memberships @ np.ascontiguousarray(heat_at_nodes.T)
+            cost[start : start + _BLOCK_SIZE] = self._cost_of_heat(heat, columns, sources).T
+        return cost
+
+    def _cost_of_heat(self, heat: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The costs between the points `rows` and `columns`, from the `heat` between them, which is overwritten."""
         is_disconnected = heat == 0
         np.maximum(heat, _KERNEL_FLOOR, out=heat)
-        cost: np.ndarray = np.log(heat, out=heat).astype(np.float32)
-        cost *= -self.time
+        # The fourth root is within the range of float32, whose logarithm is several times as fast.
+        fourth_root = np.sqrt(np.sqrt(heat, out=heat), out=heat).astype(np.float32)
+        cost: np.ndarray = np.log(fourth_root, out=fourth_root)
+        cost *= -4 * self.time
         if is_disconnected.any():
             sq_distances = sq_euclidean(self.points[rows], self.points[columns])
             cost[is_disconnected] = self.max_cost + self.cost_per_sq_distance * sq_distances[is_disconnected]
         return cost
-
-    def _heat_at_nodes(self, sources: np.ndarray) -> np.ndarray:
-        """The heat that each node receives from each of these points, shaped nodes by points."""
-        heat = self.memberships[sources] @ self.kernel
-        return np.ascontiguousarray(heat.T)
 
 
 def _coarsen(points: np.ndarray, graph: Any, rng: np.random.Generator) -> tuple[Any, Any]:

@@ -14,6 +14,7 @@ from scgenot.core.ot.costs import sq_euclidean
 from scgenot.core.ot.output import Plan
 from scgenot.core.ot.problem import ROUGH_TOLERANCE, Block, TransportProblem
 from scgenot.core.ot.quadratic import Moments
+from scgenot.core.parallel import map_in_threads
 
 # Starts are annealed on few cells, where that is quick. Their ranking there is noisy, so the best go on to more cells.
 _SEARCH_SIZE = 352
@@ -101,7 +102,9 @@ def _starts(problem: TransportProblem, block: Block, n_starts: int, rng: np.rand
     y = target.principal_coordinates(target_features, n_axes)
     for index in range(n_starts - len(starts)):
         cost = sq_euclidean(x @ _orthogonal_matrix(index, n_axes, rng), y)
-        plan = sinkhorn.solve(cost, block.a, block.b, _START_EPSILON, tolerance=ROUGH_TOLERANCE)
+        plan = sinkhorn.solve(
+            cost, block.a, block.b, _START_EPSILON, tolerance=ROUGH_TOLERANCE, solver=problem.options.solver
+        )
         starts.append(problem.moments(block, plan))
     return starts
 
@@ -122,7 +125,7 @@ def _distinct_minima(
     problem: TransportProblem, block: Block, starts: list[Moments], schedule: list[float]
 ) -> list[_LocalMinimum]:
     """Descend from each start, and return one minimum for each orientation, the best first."""
-    minima = [_descend(problem, block, start, schedule) for start in starts]
+    minima = list(map_in_threads(lambda start: _descend(problem, block, start, schedule), starts))
     minima.sort(key=lambda minimum: minimum.objective)
 
     distinct: list[_LocalMinimum] = []

@@ -15,6 +15,7 @@ from scgenot.core.options import PlanOptions
 from scgenot.core.ot.coupling import Coupling, PlanStats, TrainingCells, plan_stats, reweighting_factors
 from scgenot.core.ot.geometry import centred_cost
 from scgenot.core.ot.plans import MinibatchSolver, require_usable, set_up
+from scgenot.core.ot.potential import MIN_CELLS, learn_potential
 from scgenot.core.ot.sinkhorn import TOLERANCE
 from scgenot.core.parallel import MAX_THREADS, map_in_processes, own_share
 from scgenot.core.processes import process
@@ -31,6 +32,8 @@ _MAX_TOTAL_SOURCE_CELLS = 2**18
 _MIN_SOURCE_CELLS = 352
 # After a stall, a default epsilon is doubled at most this often; more would smooth the plan beyond what was asked.
 _MAX_RETRIES = 3
+# With fewer effective partners for a cell than this, a coupling shows which cells it drew more than the plan's law.
+_MIN_PERPLEXITY = 64
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +58,8 @@ class Pairs:
         Cells that were left out as far outliers.
     retries
         How often epsilon was doubled.
+    from_potential
+        Whether `source`, `mean` and `draw` come from a learnt potential, in place of the couplings.
     """
 
     source: TrainingCells
@@ -66,6 +71,7 @@ class Pairs:
     stats: list[PlanStats]
     n_outliers: int
     retries: int
+    from_potential: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,7 +109,7 @@ def couple(given: list[Subproblem], options: PlanOptions, seed: int, checkpoint:
     target = TrainingCells.concatenate([coupling.target for coupling in couplings])
     n_dimensions = given[0].target.points.shape[1]
     target_points = np.ascontiguousarray(target.condition[:, :n_dimensions])
-    return Pairs(
+    pairs = Pairs(
         source=TrainingCells.concatenate([coupling.source for coupling in couplings]),
         target=target,
         mean=np.concatenate([coupling.mean for coupling in couplings]),
@@ -114,6 +120,9 @@ def couple(given: list[Subproblem], options: PlanOptions, seed: int, checkpoint:
         n_outliers=sum(split.n_outliers for split in splits),
         retries=attempt.retries,
     )
+    if _calls_for_potential(pairs, coupler.subproblems, options):
+        return _with_learnt_potential(pairs, coupler)
+    return pairs
 
 
 def draw_columns(conditional: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
@@ -148,12 +157,16 @@ class _Coupler:
             fractions = [centred_cost(subproblem)[1] for subproblem in subproblems]
             self.centred_fraction = float(np.median(fractions))
 
-        # The first subproblem decides the epsilon of all.
-        first_solver = self._set_up(0, options.epsilon)
-        self.initial_epsilon = first_solver.problem.epsilon
         # Solvers by subproblem and epsilon. They may be large, so only the latest are kept, unless every training
         # step needs one.
-        self._solvers = {(0, self.initial_epsilon): first_solver}
+        self._solvers: dict[tuple[int, float], MinibatchSolver] = {}
+        if options.epsilon is not None and len(subproblems) > 1:
+            self.initial_epsilon = options.epsilon
+        else:
+            # The first subproblem decides the epsilon of all. Here its set-up has all cores.
+            first_solver = self._set_up(0, options.epsilon)
+            self.initial_epsilon = first_solver.problem.epsilon
+            self._solvers[0, self.initial_epsilon] = first_solver
         self._locks = [threading.Lock() for _ in subproblems]
         self._training_solvers: dict[tuple[int, float], MinibatchSolver] = {}
 
@@ -162,10 +175,10 @@ class _Coupler:
         solver = self._solver(index, epsilon)
         block, plan = solver.solve(turn)
         subproblem = self.subproblems[index]
-        source = self._training_cells(
+        source = self.training_cells(
             index, subproblem.source, block.rows, prior=block.a, marginal=plan.a, tau=self.options.tau_a
         )
-        target = self._training_cells(
+        target = self.training_cells(
             index, subproblem.target, block.columns, prior=block.b, marginal=plan.b, tau=self.options.tau_b
         )
         mean = plan.conditional @ subproblem.target.points[block.columns]
@@ -221,7 +234,7 @@ class _Coupler:
             centred_fraction=self.centred_fraction,
         )
 
-    def _training_cells(
+    def training_cells(
         self, index: int, side: Side, rows: np.ndarray, *, prior: np.ndarray, marginal: np.ndarray, tau: float
     ) -> TrainingCells:
         """The cells `rows` of one side of subproblem number `index`, under a plan with this `marginal`."""
@@ -234,6 +247,46 @@ class _Coupler:
             reweighting=reweighting_factors(subproblem, side, rows, prior=prior, marginal=marginal, tau=tau),
             held_out=self.validation_cells.contains(points),
         )
+
+
+def _calls_for_potential(pairs: Pairs, subproblems: list[Subproblem], options: PlanOptions) -> bool:
+    """Whether the plans have run out of partners, in a problem that a learnt potential can solve."""
+    is_plain = options.alpha == 0 and options.balanced and options.cost == "sq_euclidean"
+    if not options.potential or not is_plain or len(subproblems) > 1:
+        return False
+    (subproblem,) = subproblems
+    for side in (subproblem.source, subproblem.target):
+        has_more_than_points = any(values is not None for values in (side.weights, side.labels, side.linear))
+        if has_more_than_points or len(side) < MIN_CELLS:
+            return False
+    perplexity = np.median([stats.perplexity for stats in pairs.stats])
+    return subproblem.penalties is None and bool(perplexity < _MIN_PERPLEXITY)
+
+
+def _with_learnt_potential(pairs: Pairs, coupler: _Coupler) -> Pairs:
+    """The pairs of a potential, if held-out cells confirm one, and else those of the couplings."""
+    (subproblem,) = coupler.subproblems
+    rng = np.random.default_rng([coupler.seed, 0, 2])
+    source = subproblem.source.points
+    target = subproblem.target.points
+    target_centre = target.mean(axis=0)
+    x = source - source.mean(axis=0)
+    unscaled_epsilon = float(pairs.stats[0].epsilon * pairs.stats[0].cost_scale)
+    potential = learn_potential(x, target - target_centre, unscaled_epsilon, rng)
+    if potential is None:
+        return pairs
+
+    rows = rng.permutation(len(x))[:_MAX_TOTAL_SOURCE_CELLS]
+    x = x[rows]
+    logits = potential.source_logits(x)
+
+    def draw(chosen: np.ndarray, draw_rng: np.random.Generator) -> np.ndarray:
+        return np.asarray(target_centre + potential.sample(x[chosen], logits[chosen], draw_rng))
+
+    uniform = np.full(len(rows), 1 / len(rows))
+    cells = coupler.training_cells(0, subproblem.source, rows, prior=uniform, marginal=uniform, tau=1.0)
+    mean = target_centre + potential.mean(x, logits)
+    return replace(pairs, source=cells, mean=mean, draw=draw, from_potential=True)
 
 
 def _count_couplings(subproblems: list[Subproblem], options: PlanOptions) -> list[int]:

@@ -29,6 +29,8 @@ _MAX_QUADRATIC_EPSILON = 0.06
 _MIN_EPSILON_RATIO = 1e-3
 # In default epsilons, which makes four typical costs: known labels then outweigh distances that contradict them.
 _LABEL_PENALTY = 400
+# Penalties are added to this many rows at a time, so that no second matrix is as large as the cost.
+_PENALISED_ROWS = 256
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,6 +137,7 @@ class TransportProblem:
             potential=potential,
             max_iterations=_ROUGH_MAX_ITERATIONS if rough else self.options.max_iterations,
             tolerance=ROUGH_TOLERANCE if rough else sinkhorn.TOLERANCE,
+            solver=self.options.solver,
         )
 
     def moments(self, block: Block, plan: Plan) -> Moments:
@@ -189,7 +192,8 @@ class TransportProblem:
             cost -= geometry.self_potential(geometry.x[rows], a, epsilon)[:, None]
         if options.debias and options.tau_b < 1:
             cost -= geometry.self_potential(geometry.y[columns], b, epsilon)
-        cost *= np.float32(1 - options.alpha)
+        if options.alpha > 0:
+            cost *= np.float32(1 - options.alpha)
         return cost
 
     def _add_penalties(self, cost: np.ndarray | None, rows: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
@@ -205,7 +209,7 @@ class TransportProblem:
             assert source.clusters is not None
             assert target.clusters is not None
             tables = self.subproblem.penalties * np.float32(self.default_epsilon)
-            cost += _transition_penalties(tables, source.clusters[rows], target.clusters[columns])
+            _add_transition_penalties(cost, tables, source.clusters[rows], target.clusters[columns])
         return cost
 
 
@@ -287,8 +291,10 @@ def _label_mismatches(source_labels: np.ndarray, target_labels: np.ndarray) -> n
     return mismatches
 
 
-def _transition_penalties(tables: np.ndarray, source_clusters: np.ndarray, target_clusters: np.ndarray) -> np.ndarray:
-    """For every pair of cells, the sum over the tables of the entry for their clusters, as one matrix product.
+def _add_transition_penalties(
+    cost: np.ndarray, tables: np.ndarray, source_clusters: np.ndarray, target_clusters: np.ndarray
+) -> None:
+    """Add to each pair's `cost` the sum over the tables of the entry for their clusters, as a matrix product.
 
     `tables` is shaped tables by source clusters by target clusters, and the clusters are shaped cells by tables.
     """
@@ -297,4 +303,6 @@ def _transition_penalties(tables: np.ndarray, source_clusters: np.ndarray, targe
     table_rows = table_rows.reshape(len(source_clusters), -1)
     one_hot = np.eye(n_target_clusters, dtype=np.float32)[target_clusters]
     one_hot = one_hot.reshape(len(target_clusters), -1)
-    return np.asarray(table_rows @ one_hot.T)
+    for start in range(0, len(cost), _PENALISED_ROWS):
+        rows = slice(start, start + _PENALISED_ROWS)
+        cost[rows] += table_rows[rows] @ one_hot.T
