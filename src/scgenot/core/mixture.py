@@ -62,11 +62,14 @@ class Mixture:
 def moments(centred: np.ndarray, memberships: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The components' means, and their tied covariance, which is shrunk towards its diagonal where cells are few."""
     centred = centred.astype(np.float64)
+    return _moments(centred, memberships, centred.T @ centred)
+
+
+def _moments(centred: np.ndarray, memberships: np.ndarray, total_scatter: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     n_cells, n_features = centred.shape
     sizes = memberships.sum(axis=0, dtype=np.float64) + _MIN_SIZE
     means = memberships.T @ centred / sizes[:, None]
 
-    total_scatter = centred.T @ centred
     between_scatter = (means.T * sizes) @ means
     within = (total_scatter - between_scatter) / n_cells
 
@@ -80,7 +83,18 @@ def moments(centred: np.ndarray, memberships: np.ndarray) -> tuple[np.ndarray, n
 
 def refine(points: np.ndarray, memberships: np.ndarray, steps: int = 10) -> Mixture:
     """Take a few EM steps from these memberships. Run to convergence, components would forget where they began."""
-    mixture = Mixture.from_memberships(points, memberships)
+    centre = points.mean(axis=0)
+    centred = points - centre
+    precise = centred.astype(np.float64)
+    total_scatter = precise.T @ precise
+
+    def maximise(weights: np.ndarray) -> Mixture:
+        means, covariance = _moments(precise, weights, total_scatter)
+        return Mixture.from_parameters(centre, means, covariance, weights.sum(axis=0))
+
+    mixture = maximise(memberships)
     for _ in range(steps - 1):
-        mixture = Mixture.from_memberships(points, mixture(points))
+        # With a row for each component, NumPy's sums over the components are several times as fast.
+        log_odds = mixture.slopes.T @ centred.T + mixture.intercept[:, None]
+        mixture = maximise(softmax(log_odds, axis=0).T)
     return mixture

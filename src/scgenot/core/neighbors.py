@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from scgenot.core.parallel import for_each
+from scgenot.core.parallel import map_blocks
 
 # Entries of a tile of distances: a few megabytes, and what fits a processor's cache.
 _TILE_ENTRIES = 2**21
@@ -42,7 +42,7 @@ def nearest(queries: np.ndarray, points: np.ndarray, k: int = 1) -> tuple[np.nda
         indices[rows] = np.take_along_axis(candidates, order, axis=1)
         distances[rows] = np.take_along_axis(exact, order, axis=1)
 
-    for_each(search, range(0, len(queries), tile_rows))
+    map_blocks(search, range(0, len(queries), tile_rows))
     return indices, distances
 
 

@@ -10,7 +10,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any, TypeVar
 
@@ -25,6 +25,9 @@ Result = TypeVar("Result")
 
 #: Each running job may hold a few hundred megabytes, and more threads than this mostly wait for the interpreter's lock.
 MAX_THREADS = 4
+
+# A pass over this many entries takes several times as long as handing it to a thread.
+_MIN_ENTRIES_PER_BLOCK = 2**21
 
 
 class _ThreadState(threading.local):
@@ -46,10 +49,10 @@ def map_in_threads(function: Callable[[Item], Result], items: Iterable[Item]) ->
         yield from (_run_job(function, item) for item in items)
         return
 
-    pool = ThreadPoolExecutor(n_threads, "scgenot")
+    pool = _pool(n_threads, os.getpid())
     pending: deque[Future[Result]] = deque()
-    try:
-        with _blas().limit(limits=1):
+    with _blas().limit(limits=1):
+        try:
             for item in items:
                 # The context holds the caller's settings, such as NumPy's handling of errors.
                 context = contextvars.copy_context()
@@ -59,17 +62,21 @@ def map_in_threads(function: Callable[[Item], Result], items: Iterable[Item]) ->
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+        finally:
+            wait([future for future in pending if not future.cancel()])
 
 
-def for_each(function: Callable[[Item], None], items: Sequence[Item]) -> None:
-    """Call a function that writes each item's part of a result."""
-    if len(items) == 1:
-        function(items[0])
-        return
-    for _ in map_in_threads(function, items):
-        pass
+def row_blocks(n_rows: int, n_columns: int) -> list[slice]:
+    """The rows of a matrix in a few blocks, each worth a job. They do not depend on the number of cores."""
+    n_blocks = min(MAX_THREADS, max(1, n_rows * n_columns // _MIN_ENTRIES_PER_BLOCK))
+    return [slice(n_rows * block // n_blocks, n_rows * (block + 1) // n_blocks) for block in range(n_blocks)]
+
+
+def map_blocks(function: Callable[[Item], Result], blocks: Sequence[Item]) -> list[Result]:
+    """The results for the blocks of one array. A single block is left to the threads of BLAS."""
+    if len(blocks) == 1:
+        return [function(blocks[0])]
+    return list(map_in_threads(function, blocks))
 
 
 def run_together(*jobs: Callable[[], Any]) -> list[Any]:
@@ -77,14 +84,17 @@ def run_together(*jobs: Callable[[], Any]) -> list[Any]:
     return list(map_in_threads(lambda job: job(), jobs))
 
 
-def map_in_processes(function: Callable[[Item], list[np.ndarray]], items: Sequence[Item]) -> Iterator[list[np.ndarray]]:
-    """Like :func:`map_in_threads`, but each process of a joint fit runs a slice of the items, and gets all results."""
-    if len(items) == 1:
-        yield function(items[0])
-        return
+def map_in_processes(
+    function: Callable[[Item], list[np.ndarray]], items: Sequence[Item], *, one_at_a_time: bool = False
+) -> Iterator[list[np.ndarray]]:
+    """Like :func:`map_in_threads`, but each process of a joint fit runs a slice of the items, and gets all results.
+
+    Jobs that hold much memory can run `one_at_a_time`, and then use the threads themselves.
+    """
+    map_locally = map if one_at_a_time or len(items) == 1 else map_in_threads
     _, n_processes = process()
-    if n_processes == 1 or _THREAD.is_in_job:
-        yield from map_in_threads(function, items)
+    if n_processes == 1 or len(items) == 1 or _THREAD.is_in_job:
+        yield from map_locally(function, items)
         return
 
     numbers = own_share(len(items))
@@ -92,7 +102,7 @@ def map_in_processes(function: Callable[[Item], list[np.ndarray]], items: Sequen
     # A job that fails is left undone, so that all processes meet its error below, and none waits for another.
     with contextlib.suppress(Exception):
         own_items = [items[number] for number in numbers]
-        for number, arrays in zip(numbers, map_in_threads(function, own_items), strict=True):
+        for number, arrays in zip(numbers, map_locally(function, own_items), strict=True):
             results[str(number)] = arrays
     results = exchange(results)
     for number, item in enumerate(items):
@@ -107,7 +117,14 @@ def own_share(n_items: int) -> range:
 
 def spare_core() -> Any:
     """A context that leaves a core to the compiler. BLAS would wait for its thread on that core in every product."""
-    return _blas().limit(limits=min(_blas_threads(), max(1, _n_cores() - 1)))
+    blas_threads = min((library["num_threads"] for library in _blas().info()), default=1)
+    return _blas().limit(limits=min(blas_threads, max(1, _n_cores() - 1)))
+
+
+@cache
+def _pool(n_threads: int, process_id: int) -> ThreadPoolExecutor:
+    """The threads of this process. A forked copy of it has none of them, and needs its own."""
+    return ThreadPoolExecutor(n_threads, f"scgenot-{process_id}")
 
 
 def _run_job(function: Callable[[Item], Result], item: Item) -> Result:
@@ -132,10 +149,6 @@ def _n_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
-
-
-def _blas_threads() -> int:
-    return int(min((library["num_threads"] for library in _blas().info()), default=1))
 
 
 @cache

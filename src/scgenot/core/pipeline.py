@@ -15,7 +15,6 @@ from scgenot.core.flow.fitting import Fitter, compile_ahead
 from scgenot.core.options import Options
 from scgenot.core.ot import sinkhorn
 from scgenot.core.ot.pairs import Pairs, couple
-from scgenot.core.parallel import spare_core
 from scgenot.core.shared import SharedCondition
 from scgenot.core.subproblem import Subproblem
 from scgenot.core.validation import settle_ode_steps, target_match
@@ -139,8 +138,7 @@ def _start_compiling(subproblems: list[Subproblem], options: Options) -> None:
 
 
 def _solve_plans(subproblems: list[Subproblem], options: Options, seed: int, checkpoint: Checkpoint) -> Pairs:
-    with spare_core():
-        pairs = couple(subproblems, options, seed, checkpoint)
+    pairs = couple(subproblems, options, seed, checkpoint)
     if pairs.n_outliers:
         logger.info("Left %d far outliers out of the fit; they are still predicted.", pairs.n_outliers)
     return pairs

@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 
 from scgenot.core.neighbors import closest, neighbor_graph
 from scgenot.core.ot.costs import sq_euclidean
-from scgenot.core.parallel import for_each
+from scgenot.core.parallel import map_blocks
 
 # The heat kernel is dense, and squaring it takes under a second at this size.
 _MAX_NODES = 1536
@@ -52,7 +52,7 @@ def heat_kernel(graph: np.ndarray, time: float) -> np.ndarray:
             columns = identity + adjacency @ columns / order
         kernel[start : start + _BLOCK_SIZE] = np.exp(-step) * columns.T
 
-    for_each(sum_series, range(0, n_nodes, _BLOCK_SIZE))
+    map_blocks(sum_series, range(0, n_nodes, _BLOCK_SIZE))
     for _ in range(n_squarings):
         kernel = kernel @ kernel.T
         kernel[kernel < _KERNEL_FLOOR] = 0
@@ -105,11 +105,14 @@ class Geodesic:
         """The matrix of costs between the points `rows` and the points `columns`."""
         cost = np.empty((len(rows), len(columns)), np.float32)
         column_memberships = self.memberships[columns]
-        for start in range(0, len(rows), _BLOCK_SIZE):
+
+        def fill(start: int) -> None:
             sources = rows[start : start + _BLOCK_SIZE]
             heat_at_nodes = self.memberships[sources] @ self.kernel
             heat = column_memberships @ np.ascontiguousarray(heat_at_nodes.T)
             cost[start : start + _BLOCK_SIZE] = self._cost_of_heat(heat, columns, sources).T
+
+        map_blocks(fill, range(0, len(rows), _BLOCK_SIZE))
         return cost
 
     def _cost_of_heat(self, heat: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import math
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,12 +17,14 @@ from scgenot.core.ot.geometry import centred_cost
 from scgenot.core.ot.plans import MinibatchSolver, require_usable, set_up
 from scgenot.core.ot.potential import MIN_CELLS, learn_potential
 from scgenot.core.ot.sinkhorn import TOLERANCE
-from scgenot.core.parallel import MAX_THREADS, map_in_processes, own_share
+from scgenot.core.parallel import MAX_THREADS, map_blocks, map_in_processes, own_share
 from scgenot.core.processes import process
 from scgenot.core.subproblem import Side, Subproblem, with_context
 
 # Conditional samples kept for each source cell. They are stratified, so a fate of 3% is still drawn.
 _N_CONDITIONAL_SAMPLES = 32
+# They are drawn for this many cells at a time.
+_SEARCHED_ROWS = 256
 # Bounds on the work, in couplings of the default size: for one subproblem, and for all together.
 _MAX_COUPLINGS = 16
 _MAX_TOTAL_COUPLINGS = 32
@@ -30,6 +32,8 @@ _DEFAULT_BATCH_SIZE = 4096
 # One coupling of each subproblem has at most this many source cells in all, but none is cut to less than the second.
 _MAX_TOTAL_SOURCE_CELLS = 2**18
 _MIN_SOURCE_CELLS = 352
+# Couplings of this many pairs or more are solved one at a time, since each takes a hundred megabytes.
+_LARGE_COUPLING_PAIRS = 2**23
 # After a stall, a default epsilon is doubled at most this often; more would smooth the plan beyond what was asked.
 _MAX_RETRIES = 3
 # With fewer effective partners for a cell than this, a coupling shows which cells it drew more than the plan's law.
@@ -131,9 +135,13 @@ def draw_columns(conditional: np.ndarray, k: int, rng: np.random.Generator) -> n
     offsets = rng.random((n_rows, 1))
     quantiles = ((np.arange(k) + offsets) / k).astype(conditional.dtype)
     columns = np.empty((n_rows, k), np.int32)
-    for row, probabilities in enumerate(conditional):
-        cumulative = probabilities.cumsum()
-        columns[row] = cumulative.searchsorted(quantiles[row] * cumulative[-1])
+
+    def search(start: int) -> None:
+        cumulatives = conditional[start : start + _SEARCHED_ROWS].cumsum(axis=1)
+        for row, cumulative in enumerate(cumulatives, start):
+            columns[row] = cumulative.searchsorted(quantiles[row] * cumulative[-1])
+
+    map_blocks(search, range(0, n_rows, _SEARCHED_ROWS))
     return np.asarray(np.minimum(columns, n_columns - 1))
 
 
@@ -160,15 +168,19 @@ class _Coupler:
         # Solvers by subproblem and epsilon. They may be large, so only the latest are kept, unless every training
         # step needs one.
         self._solvers: dict[tuple[int, float], MinibatchSolver] = {}
-        if options.epsilon is not None and len(subproblems) > 1:
-            self.initial_epsilon = options.epsilon
-        else:
-            # The first subproblem decides the epsilon of all. Here its set-up has all cores.
-            first_solver = self._set_up(0, options.epsilon)
-            self.initial_epsilon = first_solver.problem.epsilon
-            self._solvers[0, self.initial_epsilon] = first_solver
+        # The first subproblem decides the epsilon of all.
+        first_solver = self._set_up(0, options.epsilon)
+        self.initial_epsilon = first_solver.problem.epsilon
+        self._solvers[0, self.initial_epsilon] = first_solver
         self._locks = [threading.Lock() for _ in subproblems]
         self._training_solvers: dict[tuple[int, float], MinibatchSolver] = {}
+
+    @cached_property
+    def has_large_couplings(self) -> bool:
+        """Whether one coupling can keep all threads busy."""
+        batch_size = self.options.batch_size
+        shapes = [(len(subproblem.source), len(subproblem.target)) for subproblem in self.subproblems]
+        return any(min(n, batch_size) * min(m, batch_size) >= _LARGE_COUPLING_PAIRS for n, m in shapes)
 
     def solve(self, index: int, turn: int, epsilon: float) -> list[np.ndarray]:
         """Coupling number `turn` of subproblem number `index`, as arrays."""
@@ -220,7 +232,8 @@ class _Coupler:
         with self._locks[index]:
             solver = self._solvers.get((index, epsilon)) or self._set_up(index, epsilon)
             self._solvers[index, epsilon] = solver
-        for oldest in list(self._solvers)[:-MAX_THREADS]:
+        n_kept = 1 if self.has_large_couplings else MAX_THREADS
+        for oldest in list(self._solvers)[:-n_kept]:
             self._solvers.pop(oldest, None)
         return solver
 
@@ -336,7 +349,7 @@ def _solve_all(coupler: _Coupler, n_couplings: list[int], retries: int, checkpoi
 
     couplings = []
     with progress(len(jobs), "Matching cells") as bar:
-        for arrays in map_in_processes(load_or_solve, jobs):
+        for arrays in map_in_processes(load_or_solve, jobs, one_at_a_time=coupler.has_large_couplings):
             couplings.append(Coupling.from_arrays(arrays))
             bar.update()
 

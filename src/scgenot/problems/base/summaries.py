@@ -25,6 +25,24 @@ def batches(rows: np.ndarray, n_samples: int, title: str = "Predicting") -> Iter
             bar.update(len(batch))
 
 
+def map_batches(
+    function: Callable[[np.ndarray, np.random.Generator], list[np.ndarray]],
+    rows: np.ndarray,
+    n_samples: int,
+    rng: np.random.Generator,
+    title: str = "Predicting",
+) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
+    """Yield each of the :func:`batches` with ``function(batch, its own rng)``, computed on all cores and processes."""
+    row_batches = _split(rows, n_samples)
+    seed = rng.integers(2**31)
+
+    def run(number: int) -> list[np.ndarray]:
+        return function(row_batches[number], np.random.default_rng([seed, number]))
+
+    results = map_in_processes(run, range(len(row_batches)))
+    yield from zip(batches(rows, n_samples, title), results, strict=True)
+
+
 def _split(rows: np.ndarray, n_samples: int) -> list[np.ndarray]:
     require_memory(4096 * n_samples, f"n_samples={n_samples:,}", "Lower it.")
     batch_size = max(1, constants.SAMPLES_PER_BATCH // n_samples)
@@ -68,20 +86,17 @@ class Summary:
         rng: np.random.Generator,
         origin: np.ndarray | None = None,
     ) -> None:
-        """Summarise the samples that ``draw(batch, rng)`` gives for the cells `rows`, on all cores and processes.
+        """Summarise the samples that ``draw(batch, rng)`` gives for the cells `rows`.
 
         `draw` may itself fill in its batch's rows. Uncertainty is a share of the target's `variance`. With `origin`,
         cos-var is that of the displacements.
         """
         scale = np.where(variance > 0, variance, 1.0)
         scale = np.broadcast_to(scale, len(self.mean))
-        row_batches = _split(rows, n_samples)
-        seed = rng.integers(2**31)
         arrays = [self.mean, self.probabilities, *self.columns.values()]
 
-        def summarise(number: int) -> list[np.ndarray]:
-            batch = row_batches[number]
-            samples = draw(batch, np.random.default_rng([seed, number]))
+        def summarise(batch: np.ndarray, batch_rng: np.random.Generator) -> list[np.ndarray]:
+            samples = draw(batch, batch_rng)
             batch_origin = None if origin is None else origin[batch]
             self.columns["uncertainty"][batch] = uncertainty(samples, 1.0) / scale[batch]
             self.columns["cos_var"][batch] = cos_var(samples, origin=batch_origin)
@@ -89,13 +104,10 @@ class Summary:
                 self.probabilities[batch] = classifier(samples)
             return [array[batch] for array in arrays]
 
-        results = map_in_processes(summarise, range(len(row_batches)))
-        with progress(len(rows), "Predicting") as bar:
-            for batch, parts in zip(row_batches, results, strict=True):
-                # Another process may have filled in this batch.
-                for array, part in zip(arrays, parts, strict=True):
-                    array[batch] = part
-                bar.update(len(batch))
+        for batch, parts in map_batches(summarise, rows, n_samples, rng):
+            # Another process may have filled in this batch.
+            for array, part in zip(arrays, parts, strict=True):
+                array[batch] = part
         if classifier is not None:
             self.shares = classifier.shares
 

@@ -11,7 +11,7 @@ from scgenot.constants import temporal as constants
 from scgenot.core.neighbors import closest, nearest
 from scgenot.core.subsample import StratifiedBatches
 from scgenot.marginals.allowed import Restriction
-from scgenot.problems.base.summaries import batches
+from scgenot.problems.base.summaries import map_batches
 from scgenot.problems.temporal.course import Course
 from scgenot.problems.temporal.prediction.dynamics import Dynamics
 
@@ -167,10 +167,12 @@ def _sample_links(dynamics: Dynamics, x: np.ndarray, y: np.ndarray, step: int, s
     nearest_probes, probe_distances = nearest(landmarks.points, probes, constants.N_FALLBACK_LINKS)
     lifted_landmarks = np.column_stack([landmarks.points, _hubness_offsets(probe_distances)])
 
-    hits = []
-    for batch in batches(np.arange(len(x)), n_samples, "Drawing descendants"):
-        samples = dynamics.sample(x[batch], step, n_samples, rng).reshape(-1, x.shape[1])
-        hits.append(closest(np.pad(samples, [(0, 0), (0, 1)]), lifted_landmarks))
+    def find_hits(batch: np.ndarray, batch_rng: np.random.Generator) -> list[np.ndarray]:
+        samples = dynamics.sample(x[batch], step, n_samples, batch_rng).reshape(-1, x.shape[1])
+        return [closest(np.pad(samples, [(0, 0), (0, 1)]), lifted_landmarks)]
+
+    results = map_batches(find_hits, np.arange(len(x)), n_samples, rng, "Drawing descendants")
+    hits = [batch_hits for _, (batch_hits,) in results]
     sampled_rows = np.repeat(np.arange(len(x)), n_samples)
     sampled_columns = landmarks.draw_cells(np.concatenate(hits), rng)
 
