@@ -1,8 +1,8 @@
-"""Scale: time courses of up to a million cells whose counts stay on disk, and a screen in two processes."""
+"""Scale: time courses of up to a million cells whose counts stay on disk, in one process and in two."""
 
-import logging
-import re
+import os
 import socket
+import subprocess
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -16,12 +16,14 @@ from scipy import sparse
 from scipy.special import softmax
 
 import scgenot as sg
-from benchmarks.common import isolated, launch, outcome, since_launch, write_table
+from benchmarks.common import isolated, launch, outcome, peer_home, since_launch, write_table
 
 SHARES = np.array([0.3, 0.25, 0.2, 0.12, 0.08, 0.048, 0.002])
 GENES = 2000
 DEPTH = 600
 PART = 10_000
+# The results of one cell in this many are compared between processes.
+_COMPARED_STRIDE = 1000
 
 
 def draw(size: int, shares: np.ndarray | None, seed: int) -> anndata.AnnData:
@@ -63,6 +65,17 @@ def write_counts(path: Path, n: int) -> None:
         anndata.io.write_elem(file, "obs", pd.concat(obs))
 
 
+def counts_file(n_cells: int) -> Path:
+    """The atlas of this size. It is written on first use, and kept beside the peers: a million cells take 3 GB."""
+    path = peer_home("atlas") / f"{n_cells}.h5ad"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        unfinished = path.with_suffix(".unfinished.h5ad")
+        write_counts(unfinished, n_cells)
+        unfinished.replace(path)
+    return path
+
+
 def atlas(path: str) -> dict[str, float]:
     """Scored on further cells that have entered a branch, with as many from the rare one as from any other."""
     problem = sg.tl.temporal(sg.read(path, backed=True), time_key="day", label_key="kind")
@@ -76,12 +89,7 @@ def atlas(path: str) -> dict[str, float]:
 
 
 def cells() -> None:
-    runs = {}
-    for n in (10_000, 100_000, 1_000_000):
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder) / "counts.h5ad"
-            write_counts(path, n)
-            runs[n] = isolated(atlas, path=str(path))
+    runs = {n: isolated(atlas, path=str(counts_file(n))) for n in (10_000, 100_000, 1_000_000)}
     rows = [
         [
             f"{n:,}",
@@ -97,41 +105,43 @@ def cells() -> None:
     write_table("atlas", header, rows)
 
 
-def screen(address: str | None = None, number: int = 0, seed: int = 0) -> dict[str, Any]:
-    said: list[str] = []
+def on_one_core(path: str, core: int, address: str | None = None) -> dict[str, Any]:
+    """Fit and predict an atlas, as the only process or as number `core` of two."""
     if address:
-        sg.distributed.initialize(address, 2, number)
-    logger = logging.getLogger("scgenot")
-    logger.setLevel(logging.INFO)
-    logger.addFilter(lambda record: said.append(record.getMessage()))
-    cells = sg.datasets.simulate_screen(20_000, n_drugs=50, doses=(1, 10))
-    problem = sg.PerturbationProblem(cells).prepare("drug", "DMSO", dose_key="dose").solve(rng=seed)
+        sg.distributed.initialize(address, 2, core)
+    cells = sg.read(path, backed=True)
+    sg.tl.temporal(cells, time_key="day", label_key="kind")
     seconds = since_launch()
-    new = sg.datasets.simulate_screen(2000, n_drugs=50, doses=(1, 10), rng=1)
-    new = new[new.obs["drug"] == "DMSO"]
-    total = problem.diagnostics["n_couplings"]
-    drugs = [name for name in cells.obs["drug"].cat.categories if name != "DMSO"][:10]
-    samples = [problem.sample(new, perturbation=drug, dose=10)[:, 0].tolist() for drug in drugs]
-    solved = re.search(r"solved (\d+) of", " ".join(said))
-    return {"seconds": seconds, "solved": f"{solved[1] if solved else total} of {total}", "samples": samples}
+    results = np.column_stack([cells.obsm["X_genot"], cells.obsm["genot_probabilities"], cells.obs["genot_growth"]])
+    return {"seconds": seconds, "results": np.nan_to_num(results[::_COMPARED_STRIDE]).tolist()}
 
 
-def processes() -> None:
+def _launch_on_core(core: int, cache: str, **arguments: Any) -> subprocess.Popen:
+    """A process inherits its cores, and libraries count them as they are imported."""
+    all_cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {sorted(all_cores)[core]})
+    try:
+        return launch(on_one_core, cache, core=core, **arguments)
+    finally:
+        os.sched_setaffinity(0, all_cores)
+
+
+def processes(n_cells: int = 1_000_000) -> None:
+    path = str(counts_file(n_cells))
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    runs = {"one process": outcome(launch(screen)), "one process, another seed": outcome(launch(screen, seed=1))}
-    both = [launch(screen, address=address, number=number) for number in (0, 1)]
-    # Each waits for the other before it ends, so both pipes are read at once.
-    with ThreadPoolExecutor(2) as readers:
-        runs |= {f"process {number} of two": run for number, run in enumerate(readers.map(outcome, both))}
-    references = np.array(runs["one process"]["samples"])
+    with tempfile.TemporaryDirectory() as folder:
+        alone = outcome(_launch_on_core(0, f"{folder}/one", path=path))
+        both = [_launch_on_core(core, f"{folder}/two", path=path, address=address) for core in (0, 1)]
+        # Each waits for the other before it ends, so both pipes are read at once.
+        with ThreadPoolExecutor(2) as readers:
+            first, second = readers.map(outcome, both)
+
     rows = []
-    for name, run in runs.items():
-        gaps = []
-        for samples, reference in zip(np.array(run["samples"]), references, strict=True):
-            distance = np.linalg.norm(samples - reference, axis=1).mean()
-            gaps.append(distance / np.sqrt(reference.var(axis=0).sum()))
-        gap = np.mean(gaps)
-        rows.append([name, run["solved"], f"{run['seconds']:.0f} s", f"{gap:.3f}"])
-    write_table("processes", ["", "couplings solved", "time", "distance from the first row's samples"], rows)
+    for name, run in {"one process": alone, "the first of two": first, "the second of two": second}.items():
+        difference = np.abs(np.subtract(run["results"], alone["results"])).max()
+        speed = alone["seconds"] / run["seconds"]
+        rows.append([name, f"{run['seconds']:.0f} s", f"{speed:.2f}×", f"{run['gib']:.1f} GiB", f"{difference:.2g}"])
+    header = ["with one core each", "time", "as fast", "peak memory", "largest difference in the results"]
+    write_table("processes", header, rows)

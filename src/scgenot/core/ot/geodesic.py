@@ -6,6 +6,7 @@ By Varadhan's formula, -t log exp(-tL) approaches a multiple of the squared geod
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 from scipy.sparse import csgraph
 
@@ -15,20 +16,22 @@ from scgenot.core.parallel import map_blocks
 
 # The heat kernel is dense, and squaring it takes under a second at this size.
 _MAX_NODES = 1536
-# The product of two entries above this is still a normal float64, and subnormal ones are slow.
-_KERNEL_FLOOR = 1e-150
+# Single precision is twice as fast. It is tried for a graph of at most this diameter, and kept if no entry of the
+# kernel is below the second number, which is far above those that were rounded to 0.
+_MAX_SINGLE_PRECISION_DIAMETER = 10
+_MIN_SINGLE_PRECISION_HEAT = 1e-15
 # Scaling and squaring leaves a time step of at most 1/2, for which this many Taylor terms suffice.
 _TAYLOR_ORDER = 5
 _MIN_SQUARINGS = 4
 # The heat from this many points, to all others, stays in the processor's cache.
-_BLOCK_SIZE = 32
+_BLOCK_SIZE = 64
 # The default diffusion time is half the graph's diameter in hops, and at least this.
 _MIN_DIFFUSION_TIME = 3.0
 # Added to the length of every edge, so that the strongest one does not have length zero.
 _MIN_EDGE_LENGTH = 0.1
 
 
-def heat_kernel(graph: np.ndarray, time: float) -> np.ndarray:
+def heat_kernel(graph: np.ndarray, time: float, dtype: DTypeLike = np.float64) -> np.ndarray:
     """The matrix exponential exp(-time L) of a dense graph's normalised Laplacian L, by scaling and squaring.
 
     A series of positive terms and repeated squaring keep the relative precision of the tiny entries, whose
@@ -42,11 +45,11 @@ def heat_kernel(graph: np.ndarray, time: float) -> np.ndarray:
     degree = np.maximum(graph.sum(axis=1), 1e-300)
     root_degree = np.sqrt(degree)
     adjacency = sparse.csr_array(graph) / root_degree[:, None] / root_degree * step
-    adjacency = sparse.csr_array(adjacency)
-    kernel = np.empty((n_nodes, n_nodes))
+    adjacency = sparse.csr_array(adjacency, dtype=dtype)
+    kernel = np.empty((n_nodes, n_nodes), dtype)
 
     def sum_series(start: int) -> None:
-        identity = np.eye(n_nodes, min(_BLOCK_SIZE, n_nodes - start), -start)
+        identity = np.eye(n_nodes, min(_BLOCK_SIZE, n_nodes - start), -start, dtype)
         columns = identity + adjacency[:, start : start + _BLOCK_SIZE].toarray() / _TAYLOR_ORDER
         for order in range(_TAYLOR_ORDER - 1, 0, -1):  # Horner's scheme.
             columns = identity + adjacency @ columns / order
@@ -54,9 +57,24 @@ def heat_kernel(graph: np.ndarray, time: float) -> np.ndarray:
 
     map_blocks(sum_series, range(0, n_nodes, _BLOCK_SIZE))
     for _ in range(n_squarings):
+        kernel[kernel < _floor(kernel)] = 0
         kernel = kernel @ kernel.T
-        kernel[kernel < _KERNEL_FLOOR] = 0
+    kernel[kernel < _floor(kernel)] = 0
     return kernel
+
+
+def _floor(heat: np.ndarray) -> float:
+    """The product of two entries above this is still a normal number, and subnormal ones are slow."""
+    return float(np.sqrt(np.finfo(heat.dtype).smallest_normal))
+
+
+def _quick_heat_kernel(graph: np.ndarray, time: float, diameter: float) -> np.ndarray:
+    """The heat kernel, in single precision if that can hold all its entries."""
+    if diameter <= _MAX_SINGLE_PRECISION_DIAMETER:
+        kernel = heat_kernel(graph, time, np.float32)
+        if kernel.min() >= _MIN_SINGLE_PRECISION_HEAT:
+            return kernel
+    return heat_kernel(graph, time)
 
 
 class Geodesic:
@@ -91,9 +109,10 @@ class Geodesic:
         self.n_components = int(n_components)
 
         memberships, coarse_graph = _coarsen(vertices, graph, rng)
-        self.memberships = memberships[vertex_of_point.ravel()]
-        self.time = time or max(_MIN_DIFFUSION_TIME, _diameter(coarse_graph) / 2)
-        self.kernel = heat_kernel(coarse_graph.toarray(), self.time)
+        diameter = _diameter(coarse_graph)
+        self.time = time or max(_MIN_DIFFUSION_TIME, diameter / 2)
+        self.kernel = _quick_heat_kernel(coarse_graph.toarray(), self.time, diameter)
+        self.memberships = memberships[vertex_of_point.ravel()].astype(self.kernel.dtype)
 
         # A disconnected pair costs `max_cost`, plus its squared distance in the units of the other costs.
         connected_costs = -self.time * np.log(self.kernel[self.kernel > 0])
@@ -118,11 +137,9 @@ class Geodesic:
     def _cost_of_heat(self, heat: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The costs between the points `rows` and `columns`, from the `heat` between them, which is overwritten."""
         is_disconnected = heat == 0
-        np.maximum(heat, _KERNEL_FLOOR, out=heat)
-        # The fourth root is within the range of float32, whose logarithm is several times as fast.
-        fourth_root = np.sqrt(np.sqrt(heat, out=heat), out=heat).astype(np.float32)
-        cost: np.ndarray = np.log(fourth_root, out=fourth_root)
-        cost *= -4 * self.time
+        np.maximum(heat, _floor(heat), out=heat)
+        cost: np.ndarray = np.log(heat, out=heat)
+        cost *= -self.time
         if is_disconnected.any():
             sq_distances = sq_euclidean(self.points[rows], self.points[columns])
             cost[is_disconnected] = self.max_cost + self.cost_per_sq_distance * sq_distances[is_disconnected]
