@@ -10,6 +10,7 @@ from sklearn.metrics import roc_auc_score
 
 import scgenot as sg
 from benchmarks.common import quiet, write_table
+from benchmarks.known import Mixtures
 from benchmarks.scorecard.assays import REPORTED, TUNED, split
 from benchmarks.scorecard.record import SEEDS, TUNING_SEEDS
 from scgenot.core import subsample
@@ -58,11 +59,21 @@ def stall(off: bool) -> float:
     return 100 * np.mean(errors)
 
 
+def sharp_plan(off: bool) -> float:
+    truth = Mixtures(64, 0.1)
+    rng = np.random.default_rng(1)
+    y = truth.target(50_000, rng)
+    model = sg.GENOT(epsilon=0.2, scale_cost=1.0, potential=not off).fit(truth.source(50_000, rng), y)
+    new = truth.source(200, rng)
+    return sg.metrics.cbw_uvp(model.sample(new, 1000), *truth.moments(new), y.var(axis=0).sum())
+
+
 CASES: dict[str, Callable[[bool], float]] = {
     "debiasing | cortex without astrocytes in the target, `tau_a=0.7`: AUROC of their low growth": missing_type,
     "ranked starts | cell lines with nothing shared: FOSCTTM": shapes_alone,
     "stratified batches | a moving population of 0.2%, in batches of 1,024: its samples that follow": rare_population,
     "retries | log-normal points with `max_iterations=30`: percent of the mass misplaced": stall,
+    "learnt potential | the mixtures at ε = 0.1 in 64 dimensions, 50,000 points a side: cBW²-UVP": sharp_plan,
 }
 
 if __name__ == "__main__":

@@ -1,10 +1,11 @@
 """Problems whose entropic plan is known in closed form. The tests use small versions of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import sqrtm
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_normal, ortho_group
 
 
@@ -137,6 +138,50 @@ class Mixtures:
         noise = np.sqrt(self.variance) * rng.standard_normal((len(x), k, self.d), np.float32)
         means = (1 - self.slope) * self.centres[chosen] + self.slope * x[:, None]
         return (means + noise).astype(np.float32)
+
+    def log_prob(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The true conditional log density."""
+        means = (1 - self.slope) * self.centres + self.slope * x[:, None]
+        squared_distances = ((y[:, None] - means) ** 2).sum(axis=2)
+        log_densities = -(squared_distances / self.variance + self.d * np.log(2 * np.pi * self.variance)) / 2
+        return logsumexp(log_densities, b=self.weights(x), axis=1)
+
+
+class Planar:
+    """From a standard normal in the plane, the law p(y | x) ∝ exp(2 x·y / epsilon) v(y), for any function v.
+
+    Every such law is the entropic plan to the target that it produces. It is computed on a fine grid.
+    """
+
+    _SPACING = 0.05
+
+    def __init__(self, log_v: Callable[[np.ndarray], np.ndarray], epsilon: float) -> None:
+        axis = np.arange(-4, 4, self._SPACING)
+        grid = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
+        self.grid = grid[log_v(grid) > log_v(grid).max() - 20]
+        self.log_v = log_v
+        self.epsilon = epsilon
+
+    def source(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """Source points."""
+        return rng.standard_normal((n, 2))
+
+    def target(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """Target points, unpaired."""
+        return self.sample(self.source(n, rng), 1, rng)[:, 0]
+
+    def sample(self, x: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
+        """The exact sampler."""
+        nodes = np.stack([rng.choice(self.grid, k, p=row) for row in softmax(self._logits(x), axis=1)])
+        return nodes + self._SPACING * rng.uniform(-0.5, 0.5, nodes.shape)
+
+    def log_prob(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The true conditional log density."""
+        log_normaliser = logsumexp(self._logits(x), axis=1) + 2 * np.log(self._SPACING)
+        return 2 * (x * y).sum(axis=1) / self.epsilon + self.log_v(y) - log_normaliser
+
+    def _logits(self, x: np.ndarray) -> np.ndarray:
+        return 2 * x @ self.grid.T / self.epsilon + self.log_v(self.grid)
 
 
 def quadratic_optimum(a: np.ndarray, b: np.ndarray, epsilon: float) -> float:

@@ -35,7 +35,6 @@ STAGES = {
         "core.validation.target_match",
     ],
     "plans": ["core.ot.pairs.couple"],
-    "waiting for compilation": ["core.compiled.program"],
     "training": ["core.flow.fitting.Fitter.fit_flow", "core.flow.fitting.Fitter.fit_reweighting"],
     "prediction": [
         "problems.translation.problem.TranslationProblem.predict",
@@ -56,7 +55,7 @@ def _network_work(result: Any, name: str, spec: Any, *arguments: Any) -> float:
     weights = sum(np.prod(shape) for _, shape in spec.shapes)
     if name == "train_steps":
         return 6 * weights * arguments[1][0].shape[1] * int(arguments[2])
-    n_evaluations = 2 * int(arguments[1]) if name == "sample" else 1
+    n_evaluations = int(arguments[1]) if name == "sample" else 1
     return 2 * weights * len(arguments[-1]) * n_evaluations
 
 
@@ -72,15 +71,13 @@ WORK: dict[str, Callable[..., float]] = {
 
 
 def _wrap(path: str, wrapper: Callable[..., Any]) -> None:
-    """Send every call of a function that the main thread makes through `wrapper`."""
+    """Send every call of a function through `wrapper`."""
     *parts, name = f"scgenot.{path}".split(".")
     kind = parts.pop() if parts[-1][0].isupper() else None
     owner = getattr(import_module(".".join(parts)), kind) if kind else import_module(".".join(parts))
     function = getattr(owner, name)
 
     def wrapped(*arguments: Any, **options: Any) -> Any:
-        if threading.current_thread() is not threading.main_thread():
-            return function(*arguments, **options)
         return wrapper(lambda: function(*arguments, **options), *arguments)
 
     for holder in [owner, *(module for key, module in sys.modules.items() if key.startswith("scgenot."))]:
@@ -96,6 +93,9 @@ def profile(tool: str) -> dict[str, Any]:
 
     def timed(stage: str) -> Callable[..., Any]:
         def wrapper(call: Callable[[], Any], *_: Any) -> Any:
+            # The other threads work for the main thread's stage.
+            if threading.current_thread() is not threading.main_thread():
+                return call()
             stack.append(stage)
             started = time.perf_counter()
             result = call()

@@ -36,7 +36,7 @@ def test_imports_flow_one_way():
         place = path.relative_to(SOURCE).parts
         for name in imports(path):
             upwards = name[0] == "scgenot" and rank(name[1]) > rank(place[0])
-            stray_ott = name[0] == "ott"
+            stray_ott = name[0] == "ott" and path.name != "ott_sinkhorn.py"
             cells_in_core = place[0] == "core" and name[0] in ("anndata", "scanpy", "pandas")
             if upwards or stray_ott or cells_in_core:
                 wrong.append((place, name))

@@ -8,8 +8,6 @@ from typing import Any, TypeVar, dataclass_transform
 
 import numpy as np
 
-from scgenot._labels import label_text
-
 T = TypeVar("T")
 
 
@@ -63,6 +61,9 @@ def from_mapping(kind: type[T], values: Mapping[str, Any]) -> T:
 
 def plain(values: Mapping[str, Any]) -> dict[str, Any]:
     """The values that are options, as JSON would hold them. Data, such as arrays, tables and models, are left out."""
+    # It imports pandas, which the array core does without.
+    from scgenot._labels import label_text
+
     options: dict[str, Any] = {}
     for name, value in values.items():
         if isinstance(value, os.PathLike):

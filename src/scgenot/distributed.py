@@ -8,6 +8,8 @@ import threading
 from typing import Any
 
 from scgenot._validation import as_count
+from scgenot.core.devices import claim_jax
+from scgenot.core.processes import exchange
 
 # Processes may finish far apart, so at the end they wait for each other this many times as long as at the start.
 _SHUTDOWN_TIMEOUT_FACTOR = 10
@@ -21,7 +23,7 @@ def initialize(
     timeout: int = 60,
     listen_on: str | None = None,
 ) -> None:
-    """Join other processes, so that training and prediction are split over the devices of all. Call it before any fit.
+    """Join other processes, which then share reading, plans, training and prediction. Call it before any fit.
 
     Every process then makes the same calls on the same data, and gets the same results.
 
@@ -77,6 +79,9 @@ def initialize(
     is_main_thread = threading.current_thread() is threading.main_thread()
     if sigterm_handler is not None and is_main_thread:
         signal.signal(signal.SIGTERM, sigterm_handler)
+    # The first exchange connects the processes, and would give up on one that arrives half a minute late.
+    claim_jax()
+    exchange({})
 
 
 def _is_loopback(host: str) -> bool:

@@ -224,7 +224,7 @@ def _check_orientation(diagnostics: Diagnostics, stats: list[PlanStats], names: 
 def _check_sampler(diagnostics: Diagnostics) -> list[str]:
     if diagnostics.ode_error > 2 * ODE_TOLERANCE:
         return [
-            f"ode_steps={diagnostics.ode_steps} is too few: with twice as many, predicted cells move by "
+            f"ode_steps={diagnostics.ode_steps} is too few: with many more, predicted cells move by "
             f"{diagnostics.ode_error:.0%} of their spread. Raise ode_steps."
         ]
     return []

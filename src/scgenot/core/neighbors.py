@@ -94,7 +94,9 @@ def _smallest(scores: np.ndarray, k: int) -> np.ndarray:
     members = (groups[:, None, :] + n_groups * np.arange(_GROUP_SIZE)[:, None]).reshape(n_rows, -1)
     ungrouped = np.broadcast_to(np.arange(n_grouped, n_columns), (n_rows, n_columns - n_grouped))
     candidates = np.hstack([members, ungrouped])
-    best = np.argpartition(np.take_along_axis(scores, candidates, axis=1), k - 1, axis=1)[:, :k]
+    # Taking from the flat array is several times as fast as ``take_along_axis``.
+    candidate_scores = scores.ravel().take(candidates + n_columns * np.arange(n_rows)[:, None])
+    best = np.argpartition(candidate_scores, k - 1, axis=1)[:, :k]
     return np.take_along_axis(candidates, best, axis=1)
 
 

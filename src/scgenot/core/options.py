@@ -191,7 +191,8 @@ class Options(SamplerOptions, TrainingOptions, PlanOptions):
     checkpoint
         A folder that keeps the finished parts of the fit. The same call then resumes from there, to the same result.
     ode_steps
-        Steps of the ODE solver that draws a sample. By default the fewest that agree with a much finer solution.
+        Steps of the ODE solver that draws a sample, each of which runs the network once.
+        By default the fewest that agree with a much finer solution.
     precision
         Type of the flow's matrix products, in training too. ``"auto"`` is bfloat16 where the hardware has it.
     """

@@ -28,6 +28,8 @@ _ENTRIES_PER_CHUNK = 2**21
 # A subsample is read in pieces, each of which may pass through a dense array of this size.
 _DENSE_ENTRIES_PER_PIECE = 2**25
 _PREVIEW_CELLS = 256
+# Rows are read as one range if that is at most this many times as long.
+_MAX_SPAN_PER_ROW = 2
 
 # A matrix mixes counts with transformed values if each is in more than this fraction of the cells.
 _MIN_MIXED_FRACTION = 0.03
@@ -113,7 +115,7 @@ class Matrix:
 
     def read(self, rows: slice | np.ndarray, *, dense: bool = False) -> Any:
         """A float32 copy of these rows, as CSR unless `dense`. An array of rows must be sorted."""
-        values = self.values[rows]
+        values = self._stored_rows(rows)
         if hasattr(values, "compute"):
             values = values.compute()
 
@@ -137,6 +139,16 @@ class Matrix:
         if self._mapping is None:
             return values
         return values @ self._mapping
+
+    def _stored_rows(self, rows: slice | np.ndarray) -> Any:
+        """From a file, rows that lie close together are read faster with those between them than one by one."""
+        is_in_file = self.adata.isbacked and not (sparse.issparse(self.values) or isinstance(self.values, np.ndarray))
+        if is_in_file and isinstance(rows, np.ndarray) and len(rows) > 0:
+            first = int(rows.min())
+            last = int(rows.max())
+            if last - first < _MAX_SPAN_PER_ROW * len(rows):
+                return self.values[first : last + 1][rows - first]
+        return self.values[rows]
 
     def chunks(self, *, dense: bool = False) -> Iterator[Any]:
         """Yield all rows in order, in chunks of bounded size."""

@@ -12,7 +12,7 @@ from scgenot.core.ot import sinkhorn
 from scgenot.core.ot.geometry import Geometry, between_sides, within_side
 from scgenot.core.ot.output import Plan
 from scgenot.core.ot.quadratic import LowRankCost, Moments, QuadraticTerm
-from scgenot.core.parallel import run_together
+from scgenot.core.parallel import map_blocks, run_together
 from scgenot.core.subproblem import Subproblem
 from scgenot.core.subsample import Batch
 
@@ -309,6 +309,9 @@ def _add_transition_penalties(
     table_rows = table_rows.reshape(len(source_clusters), -1)
     one_hot = np.eye(n_target_clusters, dtype=np.float32)[target_clusters]
     one_hot = one_hot.reshape(len(target_clusters), -1)
-    for start in range(0, len(cost), _PENALISED_ROWS):
+
+    def add(start: int) -> None:
         rows = slice(start, start + _PENALISED_ROWS)
         cost[rows] += table_rows[rows] @ one_hot.T
+
+    map_blocks(add, range(0, len(cost), _PENALISED_ROWS))
