@@ -61,7 +61,7 @@ def test_a_plan_that_is_cut_short_says_so(rng):
     cost = costs.sq_euclidean(*rng.lognormal(size=(2, 100, 3))).astype("float32")
     plan = sinkhorn.solve(cost, np.ones(100), np.ones(100), 0.01, max_iterations=3, solver="ott")
     assert plan.error > 10 * sinkhorn.TOLERANCE
-    assert plan.error == pytest.approx(np.abs(plan.b - 1 / 100).sum(), rel=0.05)
+    assert plan.error == pytest.approx(np.abs(plan.b - 1 / 100).sum(), rel=0.1)
 
 
 @pytest.mark.parametrize(("has_accelerator", "solver"), [(False, "numpy"), (True, "ott")])

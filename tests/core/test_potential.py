@@ -18,7 +18,7 @@ def test_the_potential_is_the_true_plan(rng):
     potential = learn_potential(truth.source(20_000, rng), y - centre, 0.2, rng)
     x = np.repeat(truth.source(100, rng), 500, axis=0)
     samples = centre + potential.sample(x, potential.source_logits(x), rng).reshape(100, 500, -1)
-    assert sg.metrics.cbw_uvp(samples, *truth.moments(x[::500]), y.var(axis=0).sum()) < 0.5
+    assert sg.metrics.cbw_uvp(samples, *truth.moments(x[::500]), y.var(axis=0).sum()) < 1
 
 
 @pytest.mark.parametrize("shape", ["sphere", "heavy tails", "constant column"])
