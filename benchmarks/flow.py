@@ -53,7 +53,7 @@ def time_course(name: str, seed: int, **options: Any) -> Unseen:
 
 
 def perturbation(name: str, seed: int, **options: Any) -> Unseen:
-    training, test = screens.split(name, screens.REPORTED[name]["equal"], seed)
+    training, test = screens.split(name, screens.REPORTED[name]["as it is"], seed)
     problem = sg.tl.perturb(training, "perturbation", "control", rng=seed, **options)
     is_control = test.obs["perturbation"] == "control"
     return _in_one_space(problem, test[is_control].copy(), test[~is_control])
