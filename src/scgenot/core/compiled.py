@@ -18,8 +18,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
-
 from scgenot import _imports
 from scgenot._atomic import write_whole
 from scgenot.core.devices import claim_jax, is_forked, processor_flags
@@ -51,8 +49,8 @@ def program(name: str, spec: NetworkSpec, *arguments: Any) -> Any:
     import jax
 
     claim_jax()
-    if jax.device_count() > 1:
-        # Two threads would each make one. Processes that then run different copies of a program wait for ever.
+    if jax.local_device_count() > 1:
+        # A cached program belongs to the one device that it was compiled for. Two threads would each make a function.
         with _LOCKS.setdefault(name, threading.Lock()):
             return _jitted(name, spec)
 
@@ -78,20 +76,6 @@ def in_background(work: Callable[[], object]) -> None:
             work()
 
     threading.Thread(target=attempt, name="scgenot-ahead").start()
-
-
-def spare_core() -> Any:
-    """A context that leaves a core to the compiler. BLAS would wait for its thread on that core in every product."""
-    if hasattr(os, "sched_getaffinity"):
-        n_cores = len(os.sched_getaffinity(0))
-    else:
-        n_cores = os.cpu_count() or 1
-    blas = ThreadpoolController().select(user_api="blas")
-    n_threads = max(1, n_cores - 1)
-    # A lower limit that the user has set stays.
-    for library in blas.info():
-        n_threads = min(n_threads, library["num_threads"])
-    return blas.limit(limits=n_threads)
 
 
 def _load_or_compile(name: str, spec: NetworkSpec, shapes: Any, key: str) -> Any:
@@ -127,13 +111,13 @@ def _environment_digest() -> str:
     """A digest of what all compiled code depends on: our own source, the libraries and the hardware."""
     import jax
 
-    device = jax.devices()[0]
+    device = jax.local_devices()[0]
     environment = {
         "sources": [(Path(__file__).parent / name).read_bytes() for name in _SOURCE_FILES],
         "libraries": [version(name) for name in _LIBRARIES],
         "python": sys.version,
         "xla_flags": os.environ.get("XLA_FLAGS"),
-        "device": [device.device_kind, device.client.platform_version],
+        "device": [device.id, device.device_kind, device.client.platform_version],
         "processor": [platform.machine(), os.cpu_count(), sorted(processor_flags())],
         # Where the processor's features are unknown, code is not shared with another machine.
         "host": "" if processor_flags() else platform.node(),
@@ -165,6 +149,7 @@ def _is_private(folder: Path) -> bool:
 
 def _read_cached(file_name: str) -> Any:
     """The cached program, or `None`. Whatever is wrong with a file, compiling anew mends it."""
+    import jax
     from jax.experimental.serialize_executable import deserialize_and_load
 
     with contextlib.suppress(Exception):
@@ -175,7 +160,7 @@ def _read_cached(file_name: str) -> Any:
             # The time of modification records the last use.
             with contextlib.suppress(OSError):
                 path.touch()
-            return deserialize_and_load(*pickle.loads(payload))
+            return deserialize_and_load(*pickle.loads(payload), execution_devices=jax.local_devices())
     return None
 
 

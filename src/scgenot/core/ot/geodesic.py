@@ -6,26 +6,32 @@ By Varadhan's formula, -t log exp(-tL) approaches a multiple of the squared geod
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from scgenot.core.neighbors import closest, neighbor_graph
 from scgenot.core.ot.costs import sq_euclidean
+from scgenot.core.parallel import map_blocks
 
 # The heat kernel is dense, and squaring it takes under a second at this size.
 _MAX_NODES = 1536
-# The product of two entries above this is still a normal float64, and subnormal ones are slow.
-_KERNEL_FLOOR = 1e-150
+# Single precision is twice as fast. It is tried for a graph of at most this diameter, and kept if no entry of the
+# kernel is below the second number, which is far above those that were rounded to 0.
+_MAX_SINGLE_PRECISION_DIAMETER = 10
+_MIN_SINGLE_PRECISION_HEAT = 1e-15
 # Scaling and squaring leaves a time step of at most 1/2, for which this many Taylor terms suffice.
 _TAYLOR_ORDER = 5
 _MIN_SQUARINGS = 4
+# The heat from this many points, to all others, stays in the processor's cache.
+_BLOCK_SIZE = 64
 # The default diffusion time is half the graph's diameter in hops, and at least this.
 _MIN_DIFFUSION_TIME = 3.0
 # Added to the length of every edge, so that the strongest one does not have length zero.
 _MIN_EDGE_LENGTH = 0.1
 
 
-def heat_kernel(graph: np.ndarray, time: float) -> np.ndarray:
+def heat_kernel(graph: np.ndarray, time: float, dtype: DTypeLike = np.float64) -> np.ndarray:
     """The matrix exponential exp(-time L) of a dense graph's normalised Laplacian L, by scaling and squaring.
 
     A series of positive terms and repeated squaring keep the relative precision of the tiny entries, whose
@@ -38,17 +44,37 @@ def heat_kernel(graph: np.ndarray, time: float) -> np.ndarray:
     # With the normalised adjacency A, L = I - A and exp(-step L) = exp(-step) exp(step A).
     degree = np.maximum(graph.sum(axis=1), 1e-300)
     root_degree = np.sqrt(degree)
-    adjacency = sparse.csr_array(graph / root_degree[:, None] / root_degree[None, :] * step)
-    kernel = np.eye(n_nodes)
-    for order in range(_TAYLOR_ORDER, 0, -1):  # Horner's scheme.
-        kernel = adjacency @ kernel / order
-        kernel[np.diag_indices(n_nodes)] += 1
-    kernel *= np.exp(-step)
+    adjacency = sparse.csr_array(graph) / root_degree[:, None] / root_degree * step
+    adjacency = sparse.csr_array(adjacency, dtype=dtype)
+    kernel = np.empty((n_nodes, n_nodes), dtype)
 
+    def sum_series(start: int) -> None:
+        identity = np.eye(n_nodes, min(_BLOCK_SIZE, n_nodes - start), -start, dtype)
+        columns = identity + adjacency[:, start : start + _BLOCK_SIZE].toarray() / _TAYLOR_ORDER
+        for order in range(_TAYLOR_ORDER - 1, 0, -1):  # Horner's scheme.
+            columns = identity + adjacency @ columns / order
+        kernel[start : start + _BLOCK_SIZE] = np.exp(-step) * columns.T
+
+    map_blocks(sum_series, range(0, n_nodes, _BLOCK_SIZE))
     for _ in range(n_squarings):
+        kernel[kernel < _floor(kernel)] = 0
         kernel = kernel @ kernel.T
-        kernel[kernel < _KERNEL_FLOOR] = 0
+    kernel[kernel < _floor(kernel)] = 0
     return kernel
+
+
+def _floor(heat: np.ndarray) -> float:
+    """The product of two entries above this is still a normal number, and subnormal ones are slow."""
+    return float(np.sqrt(np.finfo(heat.dtype).smallest_normal))
+
+
+def _quick_heat_kernel(graph: np.ndarray, time: float, diameter: float) -> np.ndarray:
+    """The heat kernel, in single precision if that can hold all its entries."""
+    if diameter <= _MAX_SINGLE_PRECISION_DIAMETER:
+        kernel = heat_kernel(graph, time, np.float32)
+        if kernel.min() >= _MIN_SINGLE_PRECISION_HEAT:
+            return kernel
+    return heat_kernel(graph, time)
 
 
 class Geodesic:
@@ -83,9 +109,10 @@ class Geodesic:
         self.n_components = int(n_components)
 
         memberships, coarse_graph = _coarsen(vertices, graph, rng)
-        self.memberships = memberships[vertex_of_point.ravel()]
-        self.time = time or max(_MIN_DIFFUSION_TIME, _diameter(coarse_graph) / 2)
-        self.kernel = heat_kernel(coarse_graph.toarray(), self.time)
+        diameter = _diameter(coarse_graph)
+        self.time = time or max(_MIN_DIFFUSION_TIME, diameter / 2)
+        self.kernel = _quick_heat_kernel(coarse_graph.toarray(), self.time, diameter)
+        self.memberships = memberships[vertex_of_point.ravel()].astype(self.kernel.dtype)
 
         # A disconnected pair costs `max_cost`, plus its squared distance in the units of the other costs.
         connected_costs = -self.time * np.log(self.kernel[self.kernel > 0])
@@ -95,20 +122,28 @@ class Geodesic:
 
     def __call__(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The matrix of costs between the points `rows` and the points `columns`."""
-        heat = self.memberships[rows] @ self._heat_at_nodes(columns)
+        cost = np.empty((len(rows), len(columns)), np.float32)
+        column_memberships = self.memberships[columns]
+
+        def fill(start: int) -> None:
+            sources = rows[start : start + _BLOCK_SIZE]
+            heat_at_nodes = self.memberships[sources] @ self.kernel
+            heat = column_memberships @ np.ascontiguousarray(heat_at_nodes.T)
+            cost[start : start + _BLOCK_SIZE] = self._cost_of_heat(heat, columns, sources).T
+
+        map_blocks(fill, range(0, len(rows), _BLOCK_SIZE))
+        return cost
+
+    def _cost_of_heat(self, heat: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The costs between the points `rows` and `columns`, from the `heat` between them, which is overwritten."""
         is_disconnected = heat == 0
-        np.maximum(heat, _KERNEL_FLOOR, out=heat)
-        cost: np.ndarray = np.log(heat, out=heat).astype(np.float32)
+        np.maximum(heat, _floor(heat), out=heat)
+        cost: np.ndarray = np.log(heat, out=heat)
         cost *= -self.time
         if is_disconnected.any():
             sq_distances = sq_euclidean(self.points[rows], self.points[columns])
             cost[is_disconnected] = self.max_cost + self.cost_per_sq_distance * sq_distances[is_disconnected]
         return cost
-
-    def _heat_at_nodes(self, sources: np.ndarray) -> np.ndarray:
-        """The heat that each node receives from each of these points, shaped nodes by points."""
-        heat = self.memberships[sources] @ self.kernel
-        return np.ascontiguousarray(heat.T)
 
 
 def _coarsen(points: np.ndarray, graph: Any, rng: np.random.Generator) -> tuple[Any, Any]:

@@ -1,26 +1,30 @@
 """Training pairs: solve the couplings of all subproblems, and gather what the networks need from them."""
 
-import contextlib
 import math
-from collections.abc import Callable, Mapping
+import threading
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from scgenot._messages import logger, progress
 from scgenot.core.checkpoint import Checkpoint
-from scgenot.core.devices import exchange, process
 from scgenot.core.holdout import ValidationCells, hold_out_targets
 from scgenot.core.options import PlanOptions
 from scgenot.core.ot.coupling import Coupling, PlanStats, TrainingCells, plan_stats, reweighting_factors
 from scgenot.core.ot.geometry import centred_cost
 from scgenot.core.ot.plans import MinibatchSolver, require_usable, set_up
+from scgenot.core.ot.potential import MIN_CELLS, learn_potential
 from scgenot.core.ot.sinkhorn import TOLERANCE
+from scgenot.core.parallel import MAX_THREADS, map_blocks, map_in_processes, own_share
+from scgenot.core.processes import process
 from scgenot.core.subproblem import Side, Subproblem, with_context
 
 # Conditional samples kept for each source cell. They are stratified, so a fate of 3% is still drawn.
 _N_CONDITIONAL_SAMPLES = 32
+# They are drawn for this many cells at a time.
+_SEARCHED_ROWS = 256
 # Bounds on the work, in couplings of the default size: for one subproblem, and for all together.
 _MAX_COUPLINGS = 16
 _MAX_TOTAL_COUPLINGS = 32
@@ -28,10 +32,12 @@ _DEFAULT_BATCH_SIZE = 4096
 # One coupling of each subproblem has at most this many source cells in all, but none is cut to less than the second.
 _MAX_TOTAL_SOURCE_CELLS = 2**18
 _MIN_SOURCE_CELLS = 352
+# Couplings of this many pairs or more are solved one at a time, since each takes a hundred megabytes.
+_LARGE_COUPLING_PAIRS = 2**23
 # After a stall, a default epsilon is doubled at most this often; more would smooth the plan beyond what was asked.
 _MAX_RETRIES = 3
-
-_Job = Callable[[], list[np.ndarray]]
+# With fewer effective partners for a cell than this, a coupling shows which cells it drew more than the plan's law.
+_MIN_PERPLEXITY = 64
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +62,8 @@ class Pairs:
         Cells that were left out as far outliers.
     retries
         How often epsilon was doubled.
+    from_potential
+        Whether `source`, `mean` and `draw` come from a learnt potential, in place of the couplings.
     """
 
     source: TrainingCells
@@ -67,6 +75,7 @@ class Pairs:
     stats: list[PlanStats]
     n_outliers: int
     retries: int
+    from_potential: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +105,7 @@ def couple(given: list[Subproblem], options: PlanOptions, seed: int, checkpoint:
         validation_cells=ValidationCells.choose(given, seed),
     )
     attempt = _solve_with_retries(coupler, _count_couplings(given, options), checkpoint)
-    coupler.release_solver()
+    coupler.release_solvers()
     worst = attempt.worst
     require_usable(worst.error, given[int(worst.subproblem)].name, attempt.epsilon, options)
 
@@ -104,7 +113,7 @@ def couple(given: list[Subproblem], options: PlanOptions, seed: int, checkpoint:
     target = TrainingCells.concatenate([coupling.target for coupling in couplings])
     n_dimensions = given[0].target.points.shape[1]
     target_points = np.ascontiguousarray(target.condition[:, :n_dimensions])
-    return Pairs(
+    pairs = Pairs(
         source=TrainingCells.concatenate([coupling.source for coupling in couplings]),
         target=target,
         mean=np.concatenate([coupling.mean for coupling in couplings]),
@@ -115,6 +124,9 @@ def couple(given: list[Subproblem], options: PlanOptions, seed: int, checkpoint:
         n_outliers=sum(split.n_outliers for split in splits),
         retries=attempt.retries,
     )
+    if _calls_for_potential(pairs, coupler.subproblems, options):
+        return _with_learnt_potential(pairs, coupler)
+    return pairs
 
 
 def draw_columns(conditional: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
@@ -123,9 +135,13 @@ def draw_columns(conditional: np.ndarray, k: int, rng: np.random.Generator) -> n
     offsets = rng.random((n_rows, 1))
     quantiles = ((np.arange(k) + offsets) / k).astype(conditional.dtype)
     columns = np.empty((n_rows, k), np.int32)
-    for row, probabilities in enumerate(conditional):
-        cumulative = probabilities.cumsum()
-        columns[row] = cumulative.searchsorted(quantiles[row] * cumulative[-1])
+
+    def search(start: int) -> None:
+        cumulatives = conditional[start : start + _SEARCHED_ROWS].cumsum(axis=1)
+        for row, cumulative in enumerate(cumulatives, start):
+            columns[row] = cumulative.searchsorted(quantiles[row] * cumulative[-1])
+
+    map_blocks(search, range(0, n_rows, _SEARCHED_ROWS))
     return np.asarray(np.minimum(columns, n_columns - 1))
 
 
@@ -149,23 +165,32 @@ class _Coupler:
             fractions = [centred_cost(subproblem)[1] for subproblem in subproblems]
             self.centred_fraction = float(np.median(fractions))
 
+        # Solvers by subproblem and epsilon. They may be large, so only the latest are kept, unless every training
+        # step needs one.
+        self._solvers: dict[tuple[int, float], MinibatchSolver] = {}
         # The first subproblem decides the epsilon of all.
         first_solver = self._set_up(0, options.epsilon)
         self.initial_epsilon = first_solver.problem.epsilon
-        # Solvers by subproblem and epsilon. They may be large, so only the latest is kept, unless every training
-        # step needs one.
-        self._latest_solver = {(0, self.initial_epsilon): first_solver}
+        self._solvers[0, self.initial_epsilon] = first_solver
+        self._locks = [threading.Lock() for _ in subproblems]
         self._training_solvers: dict[tuple[int, float], MinibatchSolver] = {}
+
+    @cached_property
+    def has_large_couplings(self) -> bool:
+        """Whether one coupling can keep all threads busy."""
+        batch_size = self.options.batch_size
+        shapes = [(len(subproblem.source), len(subproblem.target)) for subproblem in self.subproblems]
+        return any(min(n, batch_size) * min(m, batch_size) >= _LARGE_COUPLING_PAIRS for n, m in shapes)
 
     def solve(self, index: int, turn: int, epsilon: float) -> list[np.ndarray]:
         """Coupling number `turn` of subproblem number `index`, as arrays."""
         solver = self._solver(index, epsilon)
         block, plan = solver.solve(turn)
         subproblem = self.subproblems[index]
-        source = self._training_cells(
+        source = self.training_cells(
             index, subproblem.source, block.rows, prior=block.a, marginal=plan.a, tau=self.options.tau_a
         )
-        target = self._training_cells(
+        target = self.training_cells(
             index, subproblem.target, block.columns, prior=block.b, marginal=plan.b, tau=self.options.tau_b
         )
         mean = plan.conditional @ subproblem.target.points[block.columns]
@@ -198,16 +223,19 @@ class _Coupler:
         condition = with_context(x, subproblem.context)
         return np.repeat(condition, n_targets, axis=0), y
 
-    def release_solver(self) -> None:
-        """Free the memory of the solver that :meth:`solve` used last."""
-        self._latest_solver.clear()
+    def release_solvers(self) -> None:
+        """Free the memory of the solvers that :meth:`solve` used last."""
+        self._solvers.clear()
 
     def _solver(self, index: int, epsilon: float) -> MinibatchSolver:
-        key = (index, epsilon)
-        if key not in self._latest_solver:
-            self.release_solver()
-            self._latest_solver[key] = self._set_up(index, epsilon)
-        return self._latest_solver[key]
+        """A subproblem's solver. Threads that need the same one wait for the first to set it up."""
+        with self._locks[index]:
+            solver = self._solvers.get((index, epsilon)) or self._set_up(index, epsilon)
+            self._solvers[index, epsilon] = solver
+        n_kept = 1 if self.has_large_couplings else MAX_THREADS
+        for oldest in list(self._solvers)[:-n_kept]:
+            self._solvers.pop(oldest, None)
+        return solver
 
     def _set_up(self, index: int, epsilon: float | None) -> MinibatchSolver:
         cells_per_subproblem = _MAX_TOTAL_SOURCE_CELLS // len(self.subproblems)
@@ -219,7 +247,7 @@ class _Coupler:
             centred_fraction=self.centred_fraction,
         )
 
-    def _training_cells(
+    def training_cells(
         self, index: int, side: Side, rows: np.ndarray, *, prior: np.ndarray, marginal: np.ndarray, tau: float
     ) -> TrainingCells:
         """The cells `rows` of one side of subproblem number `index`, under a plan with this `marginal`."""
@@ -232,6 +260,46 @@ class _Coupler:
             reweighting=reweighting_factors(subproblem, side, rows, prior=prior, marginal=marginal, tau=tau),
             held_out=self.validation_cells.contains(points),
         )
+
+
+def _calls_for_potential(pairs: Pairs, subproblems: list[Subproblem], options: PlanOptions) -> bool:
+    """Whether the plans have run out of partners, in a problem that a learnt potential can solve."""
+    is_plain = options.alpha == 0 and options.balanced and options.cost == "sq_euclidean"
+    if not options.potential or not is_plain or len(subproblems) > 1:
+        return False
+    (subproblem,) = subproblems
+    for side in (subproblem.source, subproblem.target):
+        has_more_than_points = any(values is not None for values in (side.weights, side.labels, side.linear))
+        if has_more_than_points or len(side) < MIN_CELLS:
+            return False
+    perplexity = np.median([stats.perplexity for stats in pairs.stats])
+    return subproblem.penalties is None and bool(perplexity < _MIN_PERPLEXITY)
+
+
+def _with_learnt_potential(pairs: Pairs, coupler: _Coupler) -> Pairs:
+    """The pairs of a potential, if held-out cells confirm one, and else those of the couplings."""
+    (subproblem,) = coupler.subproblems
+    rng = np.random.default_rng([coupler.seed, 0, 2])
+    source = subproblem.source.points
+    target = subproblem.target.points
+    target_centre = target.mean(axis=0)
+    x = source - source.mean(axis=0)
+    unscaled_epsilon = float(pairs.stats[0].epsilon * pairs.stats[0].cost_scale)
+    potential = learn_potential(x, target - target_centre, unscaled_epsilon, rng)
+    if potential is None:
+        return pairs
+
+    rows = rng.permutation(len(x))[:_MAX_TOTAL_SOURCE_CELLS]
+    x = x[rows]
+    logits = potential.source_logits(x)
+
+    def draw(chosen: np.ndarray, draw_rng: np.random.Generator) -> np.ndarray:
+        return np.asarray(target_centre + potential.sample(x[chosen], logits[chosen], draw_rng))
+
+    uniform = np.full(len(rows), 1 / len(rows))
+    cells = coupler.training_cells(0, subproblem.source, rows, prior=uniform, marginal=uniform, tau=1.0)
+    mean = target_centre + potential.mean(x, logits)
+    return replace(pairs, source=cells, mean=mean, draw=draw, from_potential=True)
 
 
 def _count_couplings(subproblems: list[Subproblem], options: PlanOptions) -> list[int]:
@@ -257,13 +325,7 @@ def _solve_with_retries(coupler: _Coupler, n_couplings: list[int], checkpoint: C
     attempts = []
     for retries in range(max_retries + 1):
         epsilon = coupler.initial_epsilon * 2**retries
-        jobs: dict[str, _Job] = {}
-        for index, count in enumerate(n_couplings):
-            for turn in range(count):
-                name = f"coupling-{index}-{turn}-{retries}"
-                jobs[name] = partial(coupler.solve, index, turn, epsilon)
-
-        couplings = [Coupling.from_arrays(arrays) for arrays in _run_jobs(jobs, checkpoint)]
+        couplings = _solve_all(coupler, n_couplings, retries, checkpoint)
         attempts.append(_Attempt(couplings=couplings, epsilon=epsilon, retries=retries))
         if attempts[-1].worst.error <= TOLERANCE:
             break
@@ -271,35 +333,30 @@ def _solve_with_retries(coupler: _Coupler, n_couplings: list[int], checkpoint: C
     return min(attempts, key=lambda attempt: np.nan_to_num(attempt.worst.error, nan=np.inf))
 
 
-def _run_jobs(jobs: Mapping[str, _Job], checkpoint: Checkpoint) -> list[list[np.ndarray]]:
-    """The result of each job: from another process, from the checkpoint, or else by running it."""
-    precomputed = _run_across_processes(jobs)
-    results = []
+def _solve_all(coupler: _Coupler, n_couplings: list[int], retries: int, checkpoint: Checkpoint) -> list[Coupling]:
+    """All couplings after this many `retries`: from the checkpoint, or else solved by some core or process."""
+    epsilon = coupler.initial_epsilon * 2**retries
+    jobs = [(index, turn) for index, count in enumerate(n_couplings) for turn in range(count)]
+
+    def load_or_solve(job: tuple[int, int]) -> list[np.ndarray]:
+        index, turn = job
+        name = f"coupling-{index}-{turn}-{retries}"
+        arrays = checkpoint.load(name)
+        if arrays is None:
+            arrays = coupler.solve(index, turn, epsilon)
+            checkpoint.save(name, arrays)
+        return arrays
+
+    couplings = []
     with progress(len(jobs), "Matching cells") as bar:
-        for name, job in jobs.items():
-            arrays = precomputed.get(name) or checkpoint.load(name)
-            if arrays is None:
-                arrays = job()
-                checkpoint.save(name, arrays)
-            results.append(arrays)
+        for arrays in map_in_processes(load_or_solve, jobs, one_at_a_time=coupler.has_large_couplings):
+            couplings.append(Coupling.from_arrays(arrays))
             bar.update()
-    return results
 
-
-def _run_across_processes(jobs: Mapping[str, _Job]) -> dict[str, list[np.ndarray]]:
-    """With several processes, each runs a slice of the jobs, and all get all results. A single one runs none."""
     process_index, n_processes = process()
-    if n_processes == 1:
-        return {}
-    start = len(jobs) * process_index // n_processes
-    stop = len(jobs) * (process_index + 1) // n_processes
-    results = {}
-    # A job that fails is left undone, so that all processes meet its error afterwards, and none waits for another.
-    with contextlib.suppress(Exception):
-        for name in list(jobs)[start:stop]:
-            results[name] = jobs[name]()
-    logger.info("Process %d solved %d of the %d couplings.", process_index, len(results), len(jobs))
-    return exchange(results)
+    if n_processes > 1 and len(jobs) > 1:
+        logger.info("Process %d solved %d of the %d couplings.", process_index, len(own_share(len(jobs))), len(jobs))
+    return couplings
 
 
 def _concatenate_samples(couplings: list[Coupling]) -> np.ndarray:
@@ -317,4 +374,4 @@ def _draw_kept_sample(
 ) -> np.ndarray:
     """For each of the source `rows`, the coordinates of one of its conditional samples."""
     choices = rng.integers(_N_CONDITIONAL_SAMPLES, size=len(rows))
-    return np.asarray(target_points[samples[rows, choices]])
+    return np.asarray(target_points.take(samples[rows, choices], axis=0))
