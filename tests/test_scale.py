@@ -12,6 +12,7 @@ import pytest
 from anndata import AnnData
 
 import scgenot as sg
+from scgenot.constants import base
 from tests.helpers import blobs
 
 CENTRES = [[0, 0], [4, 0], [0, 1], [4, 1]]
@@ -54,12 +55,16 @@ def start_process(folder, name, *flags, n_devices=1):
     return subprocess.Popen(arguments, cwd=folder, env=os.environ | settings, stderr=subprocess.PIPE, text=True)
 
 
-def start_two_processes(folder, name, *flags):
-    """Start one fit in two processes, which meet at a free port on loopback."""
+def free_address():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         _, port = probe.getsockname()
-    common = ["--coordinator", f"127.0.0.1:{port}", "--n-processes", "2", *flags]
+    return f"127.0.0.1:{port}"
+
+
+def start_two_processes(folder, name, *flags):
+    """Start one fit in two processes, which meet at a free port on loopback."""
+    common = ["--coordinator", free_address(), "--n-processes", "2", *flags]
     return [start_process(folder, name, *common, "--process-id", str(number)) for number in range(2)]
 
 
@@ -93,6 +98,43 @@ def test_devices_and_processes_agree_with_one(rng, tmp_path):
 
     check("devices", [start_process(tmp_path, "devices", n_devices=4)])
     check("processes", start_two_processes(tmp_path, "processes"))
+
+
+JOINT_PREDICTION = """
+import sys
+import numpy as np
+import scgenot as sg
+from scgenot.constants import base
+from scgenot.pp import matrix
+
+number = int(sys.argv[2])
+sg.distributed.initialize(sys.argv[1], 2, number)
+matrix._ENTRIES_PER_CHUNK = 2**13
+base.SAMPLES_PER_BATCH = 2**10
+problem = sg.load("model")
+cells = sg.read("cells.h5ad", backed=True)
+if number == 0:
+    problem.report("report.html", cells)
+problem.predict(cells)
+np.save(f"{number}.npy", np.column_stack([cells.obsm["genot_probabilities"], cells.obs["genot_growth"]]))
+"""
+
+
+@pytest.mark.slow
+def test_processes_share_a_prediction_and_one_alone_writes_the_report(temporal, time_course, monkeypatch, tmp_path):
+    temporal.save(tmp_path / "model")
+    time_course.write_h5ad(tmp_path / "cells.h5ad")
+    command = [sys.executable, "-c", JOINT_PREDICTION, free_address()]
+    processes = [subprocess.Popen([*command, n], cwd=tmp_path, stderr=subprocess.PIPE, text=True) for n in "01"]
+    for errors, status in finish(processes):
+        assert status == 0, errors
+
+    monkeypatch.setattr(base, "SAMPLES_PER_BATCH", 2**10)
+    temporal.predict(time_course)
+    expected = np.column_stack([time_course.obsm["genot_probabilities"], time_course.obs["genot_growth"]])
+    for number in "01":
+        np.testing.assert_allclose(np.load(tmp_path / f"{number}.npy"), expected, atol=0.04)
+    assert (tmp_path / "report.html").exists()
 
 
 @pytest.mark.slow

@@ -33,6 +33,8 @@ _MIN_ENTRIES_PER_BLOCK = 2**21
 class _ThreadState(threading.local):
     #: Jobs that a job starts are run one after the other, in its own thread and process.
     is_in_job = False
+    #: Whether the other processes of a joint fit take no part in the current call.
+    is_alone = False
 
 
 _THREAD = _ThreadState()
@@ -93,7 +95,7 @@ def map_in_processes(
     """
     map_locally = map if one_at_a_time or len(items) == 1 else map_in_threads
     _, n_processes = process()
-    if n_processes == 1 or len(items) == 1 or _THREAD.is_in_job:
+    if n_processes == 1 or len(items) == 1 or _THREAD.is_in_job or _THREAD.is_alone:
         yield from map_locally(function, items)
         return
 
@@ -107,6 +109,17 @@ def map_in_processes(
     results = exchange(results)
     for number, item in enumerate(items):
         yield results.pop(str(number), None) or _run_job(function, item)
+
+
+@contextlib.contextmanager
+def alone() -> Iterator[None]:
+    """A context for work that only one process of a joint fit may be doing, such as writing a report."""
+    was_alone = _THREAD.is_alone
+    _THREAD.is_alone = True
+    try:
+        yield
+    finally:
+        _THREAD.is_alone = was_alone
 
 
 def own_share(n_items: int) -> range:

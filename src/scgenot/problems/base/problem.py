@@ -23,6 +23,7 @@ from scgenot.constants import base as constants
 from scgenot.core.model import GENOT
 from scgenot.core.options import SolverOptions, check_names
 from scgenot.core.ot.costs import Cost
+from scgenot.core.parallel import alone
 from scgenot.io import archive
 from scgenot.marginals.options import Composition, Estimated
 from scgenot.pp.atac.fragments import count_into_training_peaks
@@ -377,10 +378,11 @@ class Problem(ABC, Generic[Params, State, Data]):
         rows = np.sort(shuffled[: constants.REPORT_CELLS])
         shown = cells[rows].to_memory(copy=True)
         stored = shown.uns.get(key, {})
-        if "params" not in stored:
-            self.predict(shown, key_added=key)
-            shown.uns[key] |= stored
-        report(shown, path, key=key, **self._figure_options(shown, key))
+        with alone():
+            if "params" not in stored:
+                self.predict(shown, key_added=key)
+                shown.uns[key] |= stored
+            report(shown, path, key=key, **self._figure_options(shown, key))
 
     def _repr_html_(self) -> str:
         rows = ""
