@@ -160,7 +160,8 @@ def _read_cached(file_name: str) -> Any:
             # The time of modification records the last use.
             with contextlib.suppress(OSError):
                 path.touch()
-            return deserialize_and_load(*pickle.loads(payload), execution_devices=jax.local_devices())
+            serialized, inputs, outputs = pickle.loads(payload)
+            return deserialize_and_load(serialized, inputs, outputs, execution_devices=jax.local_devices())
     return None
 
 

@@ -108,7 +108,7 @@ def map_in_processes(
             results[str(number)] = arrays
     results = exchange(results)
     for number, item in enumerate(items):
-        yield results.pop(str(number), None) or _run_job(function, item)
+        yield results.pop(str(number), []) or _run_job(function, item)
 
 
 @contextlib.contextmanager

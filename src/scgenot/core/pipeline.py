@@ -49,7 +49,14 @@ def fit(
     pairs = _solve_plans(subproblems, options, seed, checkpoint)
 
     training_pairs = pairs if shared is None else shared.augment(pairs)
-    fitter = Fitter(training_pairs, n_context=n_context, options=options, rng=generator, checkpoint=checkpoint)
+    fitter = Fitter(
+        training_pairs,
+        n_context=n_context,
+        n_cells=_n_source_cells(subproblems),
+        options=options,
+        rng=generator,
+        checkpoint=checkpoint,
+    )
     flow, ode_error = settle_ode_steps(fitter.fit_flow(), pairs, options.ode_steps, generator)
     eta = None
     if _needs_eta(subproblems, options):
@@ -111,6 +118,10 @@ def _for_this_hardware(options: Options) -> Options:
     return replace(options, precision="bfloat16" if use_bfloat16(options.precision) else "float32")
 
 
+def _n_source_cells(subproblems: list[Subproblem]) -> int:
+    return sum(len(subproblem.source) for subproblem in subproblems)
+
+
 def _needs_eta(subproblems: list[Subproblem], options: Options) -> bool:
     """Whether source cells are reweighted, by the plan or by their priors."""
     has_priors = any(subproblem.source.weights is not None for subproblem in subproblems)
@@ -134,7 +145,7 @@ def _start_compiling(subproblems: list[Subproblem], options: Options) -> None:
         reweighting_inputs.append(n_inputs)
     if _needs_xi(subproblems, options):
         reweighting_inputs.append(n_outputs + n_context)
-    compile_ahead(n_inputs, n_outputs, reweighting_inputs, options)
+    compile_ahead(n_inputs, n_outputs, reweighting_inputs, options, n_cells=_n_source_cells(subproblems))
 
 
 def _solve_plans(subproblems: list[Subproblem], options: Options, seed: int, checkpoint: Checkpoint) -> Pairs:

@@ -52,7 +52,7 @@ def column_moments(values: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
 def column_means(values: sparse.csr_array) -> np.ndarray:
     """Each feature's mean, in double precision."""
     n_cells, n_features = values.shape
-    return np.bincount(values.indices, weights=values.data, minlength=n_features) / n_cells
+    return np.asarray(np.bincount(values.indices, weights=values.data, minlength=n_features) / n_cells)
 
 
 @record("normaliser", saved_as={"count_fractions": "shares", "standardisation": "units"})

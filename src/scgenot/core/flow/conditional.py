@@ -43,8 +43,9 @@ def compile_prediction(network: NetworkWeights, n_inputs: int, n_outputs: int, b
     inputs = np.empty((_CHUNK_ROWS, n_inputs), np.float32)
     if is_velocity(network.kind):
         points = np.empty((_CHUNK_ROWS, n_outputs), np.float32)
+        constants = (flat_weights, np.int32(1), Rule.midpoint(1).table())
         rows = (inputs, points, points, points)
-        compiled.program("sample", spec, flat_weights, np.int32(1), Rule.midpoint(1).table(), *rows)
+        compiled.program("sample", spec, *constants, *rows)
     else:
         compiled.program("forward", spec, flat_weights, inputs)
 

@@ -28,8 +28,8 @@ _N_VARIANCE_DRAWS = 8
 _REGRESSION_BATCH_SIZE = 256
 # As many noise vectors as a usual fit has examples.
 _NOISE_POOL_SIZE = 2**19
-# Our velocity is nearly 0 at early times, so a power below 1 of a uniform number draws more of the late ones.
-_TIME_EXPONENT = 0.7
+# Fewer source cells than this leave two of the velocity's layers nothing to gain, and a third of its time is saved.
+_MIN_CELLS_FOR_DEEP_VELOCITY = 20_000
 # Every laptop has two cores. The number is fixed, so that a fit is the same on any number of them.
 _N_REPLICAS = 2
 # Four times the usual 30 dimensions, so that no layer is a bottleneck. It doubles above the second number.
@@ -52,7 +52,7 @@ _FLOW_CHANCE_GAIN_DIVISOR = 3
 class Fitter:
     """Trains the networks of one fit, and keeps their histories.
 
-    The last `n_context` columns of a condition are its subproblem's context.
+    The last `n_context` columns of a condition are its subproblem's context. `n_cells` counts all sources' cells.
     """
 
     def __init__(
@@ -60,6 +60,7 @@ class Fitter:
         pairs: Pairs,
         *,
         n_context: int,
+        n_cells: int,
         options: Options,
         rng: np.random.Generator,
         checkpoint: Checkpoint,
@@ -73,6 +74,7 @@ class Fitter:
 
         n_rows, self.n_inputs = pairs.source.condition.shape
         self.n_outputs = pairs.mean.shape[1]
+        self.velocity_kind = _velocity_kind(options, n_cells)
         self.is_paper = options.network == "paper"
         self.width = _flow_width(options, self.n_inputs, self.n_outputs)
         self.default_n_steps = _default_n_steps(n_rows, self.width)
@@ -164,7 +166,7 @@ class Fitter:
             bfloat16=use_bfloat16(self.options.precision),
         )
         return self._train(
-            _velocity_kind(self.options),
+            self.velocity_kind,
             examples.draw,
             schedule,
             n_inputs=self.n_inputs,
@@ -243,8 +245,6 @@ class _FlowExamples:
         if self.options.pair_noise:
             noise = pair_noise(noise, target, n_targets)
         t = rng.random(n_examples, np.float32)
-        if self.head is not None:
-            t **= _TIME_EXPONENT
         importance = spread / self.mean_spread
         return inputs, centre, spread, t, noise, target, importance
 
@@ -277,7 +277,7 @@ def pair_noise(noise: np.ndarray, targets: np.ndarray, n_targets: int) -> np.nda
     return paired.reshape(-1, n_dimensions)
 
 
-def compile_ahead(p: int, q: int, rescaled: list[int], options: Options) -> None:
+def compile_ahead(p: int, q: int, rescaled: list[int], options: Options, *, n_cells: int) -> None:
     """Start to compile the networks of a fit in the background, in the order of their use.
 
     Parameters
@@ -286,11 +286,13 @@ def compile_ahead(p: int, q: int, rescaled: list[int], options: Options) -> None
         The dimensions of the condition and of the target.
     rescaled
         The number of inputs of each reweighting network.
+    n_cells
+        The number of source cells.
     """
     networks = []
     if options.network != "paper":
         networks.append(("head", p))
-    networks.append((_velocity_kind(options), p))
+    networks.append((_velocity_kind(options, n_cells), p))
     for n_inputs in rescaled:
         networks.append((_reweighting_kind(options), n_inputs))
     in_background(partial(_compile_networks, networks, q, _flow_width(options, p, q), options))
@@ -311,8 +313,10 @@ def _compile_networks(networks: list[tuple[str, int]], n_outputs: int, flow_widt
         compile_prediction(network, n_inputs, n_outputs, bfloat16)
 
 
-def _velocity_kind(options: TrainingOptions) -> str:
-    return "paper_velocity" if options.network == "paper" else "velocity"
+def _velocity_kind(options: TrainingOptions, n_cells: int) -> str:
+    if options.network == "paper":
+        return "paper_velocity"
+    return "velocity" if n_cells >= _MIN_CELLS_FOR_DEEP_VELOCITY else "shallow_velocity"
 
 
 def _reweighting_kind(options: TrainingOptions) -> str:

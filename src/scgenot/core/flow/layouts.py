@@ -15,10 +15,8 @@ Weights = dict[str, Any]
 #: The name and shape of each weight, in the order in which they form one vector.
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
-#: Residual layers. With the linear fit and the head before it, the flow has little left to learn, and it takes most
-#: of a fit's time.
+#: Residual layers. With the linear fit and the head before it, the flow has little left to learn.
 DEPTH = 3
-VELOCITY_DEPTH = 2
 #: Frequencies of the time embedding. The path is smooth in time, so a few suffice.
 FREQUENCIES = 8
 
@@ -73,7 +71,7 @@ def unflatten(flat_weights: Any, shapes: Shapes) -> Weights:
 
 def is_velocity(kind: str) -> bool:
     """Whether this kind of network is a velocity field."""
-    return kind in ("velocity", "paper_velocity")
+    return kind.endswith("velocity")
 
 
 def layout(kind: str, n_inputs: int, n_outputs: int, width: int) -> dict[str, Layer]:
@@ -82,8 +80,8 @@ def layout(kind: str, n_inputs: int, n_outputs: int, width: int) -> dict[str, La
     Parameters
     ----------
     kind
-        ``"head"``, ``"velocity"`` or ``"rescaling"`` (a reweighting function), or the published
-        ``"paper_velocity"`` or ``"paper_rescaling"``.
+        ``"head"``, ``"velocity"``, ``"shallow_velocity"`` or ``"rescaling"`` (a reweighting function), or the
+        published ``"paper_velocity"`` or ``"paper_rescaling"``.
     n_inputs, n_outputs
         The dimensions of the condition and of the target.
     width
@@ -94,15 +92,21 @@ def layout(kind: str, n_inputs: int, n_outputs: int, width: int) -> dict[str, La
     if kind == "paper_velocity":
         return _paper_velocity_layout(n_inputs, n_outputs, width)
 
+    depth = DEPTH
     if kind == "velocity":
         layers = {
-            "condition": Layer(n_inputs + n_outputs, width, gain=0.5),
-            "time": Layer(2 * FREQUENCIES, width, gain=0.5),
-            "input": Layer(2 * n_outputs, width),
+            "condition": Layer(n_inputs + n_outputs, width),
+            "embedding": Layer(width, width, gain=0.5),
         }
+    elif kind == "shallow_velocity":
+        layers = {"condition": Layer(n_inputs + n_outputs, width, gain=0.5)}
+        depth = DEPTH - 1
     else:
         layers = {"input": Layer(n_inputs, width)}
-    for index in range(VELOCITY_DEPTH if kind == "velocity" else DEPTH):
+    if is_velocity(kind):
+        layers["time"] = Layer(2 * FREQUENCIES, width, gain=0.5)
+        layers["input"] = Layer(2 * n_outputs, width)
+    for index in range(depth):
         layers[f"hidden{index}"] = Layer(width, width, gain=0.7)
     # The last layer starts at zero, so that an untrained network changes nothing.
     output_size = 1 if kind == "rescaling" else 2 * n_outputs

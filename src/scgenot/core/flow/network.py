@@ -141,7 +141,7 @@ class Velocity(Network):
         """The embedding of the condition: the part of the computation that is the same at every time."""
         condition = jnp.concatenate([inputs, spread], axis=-1)
         embedding = self.layers["condition"](condition)
-        # The flows of format versions 1 and 2 have a second layer here.
+        # A shallow velocity lacks the second layer.
         if "embedding" in self.layers:
             embedding = self.layers["embedding"](nnx.silu(embedding))
         return jnp.asarray(embedding)
@@ -217,6 +217,7 @@ KINDS: dict[str, Any] = {
     "head": Head,
     "rescaling": Reweighting,
     "velocity": Velocity,
+    "shallow_velocity": Velocity,
     "paper_rescaling": PaperReweighting,
     "paper_velocity": PaperVelocity,
 }

@@ -34,7 +34,7 @@ def map_batches(
 ) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
     """Yield each of the :func:`batches` with ``function(batch, its own rng)``, computed on all cores and processes."""
     row_batches = _split(rows, n_samples)
-    seed = rng.integers(2**31)
+    seed = int(rng.integers(2**31))
 
     def run(number: int) -> list[np.ndarray]:
         return function(row_batches[number], np.random.default_rng([seed, number]))

@@ -134,7 +134,7 @@ def _check_cells(source: _Embedded, target: _Embedded) -> None:
 
 def _start_compiling(x: np.ndarray, y: np.ndarray, setup: TranslationSetup) -> None:
     """Compile the default network in the background, while the sides are aligned."""
-    compile_ahead(x.shape[1], y.shape[1], [], Options(**setup.usual_network(x, y)))
+    compile_ahead(x.shape[1], y.shape[1], [], Options(**setup.usual_network(x, y)), n_cells=len(x))
 
 
 def _correct_and_cluster(source: _Embedded, target: _Embedded) -> tuple[Sample, Sample]:
