@@ -75,7 +75,7 @@ def test_threads_share_one_program_for_several_devices(compilations, monkeypatch
         time.sleep(0.2)
         return import_module(name)
 
-    monkeypatch.setattr(jax, "device_count", lambda: 2)
+    monkeypatch.setattr(jax, "local_device_count", lambda: 2)
     monkeypatch.setattr(compiled, "import_module", slow_import)
     monkeypatch.setattr(compiled, "_jitted", cache(compiled._jitted.__wrapped__))
     spec, _ = untrained("head", 2, 2, 8, np.random.default_rng(0)).flatten()
