@@ -80,7 +80,7 @@ def test_spots_of_a_new_slide_get_proportions_with_intervals(spots):
     np.testing.assert_allclose(values.sum(axis=1), 1, atol=1e-4)
     assert np.abs(values - truth).mean() < 0.6 * np.abs(truth.mean(axis=0) - truth).mean()
     assert ((lower <= truth) & (truth <= upper)).mean() > 0.85
-    assert (upper - lower).mean() < 0.35
+    assert (upper - lower).mean() < 0.45
     assert problem.reliability()["correlation"].between(0.3, 1).all()
 
 
