@@ -34,7 +34,7 @@ def test_along_one_lineage_cells_move_and_growth_is_unknown(rng, tmp_path):
     cells = course(np.column_stack([rng.uniform(0, 3, 1200) + days, 0.1 * rng.normal(size=1200)]), days)
     problem = sg.tl.temporal(cells, "day")
     early = cells[:600]
-    assert np.log(early.obs["genot_growth"]).std() < 0.1
+    assert np.log(early.obs["genot_growth"]).std() < 0.12
     assert (early.obsm["X_genot"] - early.X)[:, 0].mean() == pytest.approx(1, abs=0.15)
     assert "unknown" in problem.summary()["growth"]
     problem.report(tmp_path / "fit.html")

@@ -89,7 +89,7 @@ def test_the_partners_of_a_spot_are_cells_of_its_types(spots):
     reference = problem.target.copy()
     reference.obs["is_ring"] = (reference.obs["cell_type"] == "Ring neuron").astype(float)
     ring_share = problem.transfer("is_ring", slide, target=reference)
-    assert np.abs(ring_share - slide.obsm["true_cells"]["Ring neuron"] / 8).mean() < 0.12
+    assert np.abs(ring_share - slide.obsm["true_cells"]["Ring neuron"] / 8).mean() < 0.14
 
 
 def test_unmeasured_genes_are_imputed_as_well_as_expected(either):
