@@ -32,6 +32,9 @@ _NOISE_POOL_SIZE = 2**19
 _MIN_CELLS_FOR_DEEP_VELOCITY = 20_000
 # Every laptop has two cores. The number is fixed, so that a fit is the same on any number of them.
 _N_REPLICAS = 2
+# Adam moves all weights alike, so a step moves a layer's output in proportion to its inputs. Beyond the usual number
+# of components, longer steps do more harm than good.
+_MAX_DIMENSIONS_AT_FULL_RATE = 50
 # Four times the usual 30 dimensions, so that no layer is a bottleneck. It doubles above the second number.
 _DEFAULT_WIDTH = 128
 _MAX_DIMENSIONS_AT_DEFAULT_WIDTH = 160
@@ -187,6 +190,7 @@ class Fitter:
             batch_size=batch_size,
             n_replicas=_n_replicas(self.options),
             learning_rate=self.options.learning_rate,
+            rate_factor=_rate_factor(self.options, self.n_outputs),
             weight_decay=self.options.weight_decay,
             stop_early=can_overfit and can_validate and not self.is_paper,
             constant_rate=self.is_paper,
@@ -347,6 +351,12 @@ def _n_replicas(options: TrainingOptions) -> int:
     """The published network and the published loop take plain steps on whole minibatches."""
     is_published = options.network == "paper" or options.renew_every_step
     return 1 if is_published else _N_REPLICAS
+
+
+def _rate_factor(options: TrainingOptions, n_outputs: int) -> float:
+    """Averaging replicas shortens their steps, so each takes longer ones, as far as the dimensions allow."""
+    n_replicas = _n_replicas(options)
+    return float(np.clip(n_replicas * _MAX_DIMENSIONS_AT_FULL_RATE / n_outputs, 1, n_replicas))
 
 
 def _flow_batch_size(options: TrainingOptions) -> int:

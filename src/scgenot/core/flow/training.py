@@ -50,6 +50,8 @@ class Schedule:
     ----------
     batch_size, n_replicas
         In a step, each replica of the network gets a minibatch of this size.
+    rate_factor
+        What the replicas multiply the `learning_rate` by.
     stop_early
         Whether the held-out loss ends training and picks the weights.
     min_gain
@@ -62,6 +64,7 @@ class Schedule:
     batch_size: int
     n_replicas: int
     learning_rate: float
+    rate_factor: float
     weight_decay: float
     stop_early: bool
     min_gain: float = 0.0
@@ -75,8 +78,7 @@ class Schedule:
         n_warm_up_steps = min(_MAX_WARM_UP_STEPS, 1 + self.n_steps // 10)
         warm_up = np.minimum((steps + 1) / n_warm_up_steps, 1)
         decay = (1 + np.cos(np.pi * steps / self.n_steps)) / 2
-        # Averaging replicas shortens their steps about as much as it adds examples (Goyal et al. 2017).
-        peak = self.learning_rate * self.n_replicas
+        peak = self.learning_rate * self.rate_factor
         return np.asarray(peak * warm_up * decay, np.float32)
 
 
