@@ -67,14 +67,17 @@ class BatchProblem(OneSpaceProblem[BatchSetup, BatchState, Subproblem]):
         model = self._solved()
         x, empty = self._state.rep.embed(adata)
 
-        def draw(rows: np.ndarray) -> np.ndarray:
-            return model.sample(x[rows], n_samples, rng)
+        def draw(rows: np.ndarray, batch_rng: np.random.Generator) -> np.ndarray:
+            return model.sample(x[rows], n_samples, batch_rng)
 
         summary = Summary(len(x), x.shape[1], names=None)
         summary.mean[:] = model.mean(x)
         summary.columns["growth"][:] = model.source_weight(x)
         summary.columns["novelty"][:] = self._state.novelty(x)
-        summary.add_samples(np.arange(len(x)), draw, n_samples, self._state.variance, classifier=None)
+        all_rows = np.arange(len(x))
+        summary.add_samples(
+            all_rows, draw, n_samples=n_samples, variance=self._state.variance, classifier=None, rng=rng
+        )
         return Prediction(summary=summary, empty=empty, start=x)
 
     def _describe(self) -> dict[str, str]:
