@@ -54,6 +54,7 @@ def test_a_limit_on_threads_is_kept(monkeypatch):
     assert set(parallel.map_in_threads(lambda _: threading.get_ident(), range(4))) == {threading.get_ident()}
 
 
+@pytest.mark.slow
 def test_a_fit_is_the_same_on_any_number_of_cores(time_course, monkeypatch):
     monkeypatch.setattr(parallel, "_MIN_ENTRIES_PER_BLOCK", 2**15)
     monkeypatch.setattr(matrix, "_ENTRIES_PER_CHUNK", 2**14)
