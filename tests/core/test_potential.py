@@ -33,6 +33,14 @@ def test_a_target_that_no_mixture_describes_gets_none(shape, rng):
     assert learn_potential(x, y - y.mean(axis=0), 0.05, rng) is None
 
 
+def test_a_rare_population_that_the_mixture_misses_turns_it_away(rng):
+    x, y = rng.standard_normal((2, 20_000, 10), np.float32)
+    assert learn_potential(x, y, 0.2, rng) is not None
+    x[:40, 0] += 8
+    y[:40, :2] += [8, 6]
+    assert learn_potential(x - x.mean(axis=0), y - y.mean(axis=0), 0.2, rng) is None
+
+
 @pytest.mark.slow
 def test_a_sharp_plan_is_far_more_exact_with_it(rng):
     truth = Mixtures(32, 0.1)

@@ -9,10 +9,12 @@ target. So it is used only if target cells that it never saw confirm that it doe
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import bdtr, softmax
 
 from scgenot.core.distances import energy_distance, separability
 from scgenot.core.gaussians import Gaussian, fit_mixture, log_density, sample_mixture, weighted_gaussians
+from scgenot.core.neighbors import nearest
+from scgenot.core.subsample import cluster
 
 #: A smaller sample cannot give several full covariances, and also spare the cells that test them.
 MIN_CELLS = 10_000
@@ -29,6 +31,12 @@ _MAX_ENERGY = 6
 _MAX_SEPARABILITY_LEAD = 0.025
 # The first mixture is rough, so it is allowed this many times as much.
 _ROUGH_ALLOWANCE = 3
+# Up to this many generated and real cells are clustered, and counted among each centre's nearest neighbours. That
+# finds a missed population of about as many cells, and turns away two samples of one law with the last probability.
+_N_COUNTED_CELLS = 2**16
+_N_CLUSTERS = 64
+_N_NEIGHBOURS = 24
+_FALSE_REFUSAL_RATE = 0.001
 # Newton's method for the weights ends at this L1 error of the components' masses, or after this many steps.
 _MASS_TOLERANCE = 1e-4
 _MAX_NEWTON_STEPS = 100
@@ -89,9 +97,14 @@ def learn_potential(x: np.ndarray, y: np.ndarray, epsilon: float, rng: np.random
         return None
 
     generated = potential.sample(x_test, potential.source_logits(x_test), rng)
-    if np.isfinite(generated).all() and _are_alike(generated, y_test, allowance=1):
-        return potential
-    return None
+    if not np.isfinite(generated).all() or not _are_alike(generated, y_test, allowance=1):
+        return None
+
+    # The test cells are too few to show a rare population that the mixture has missed.
+    n_cells = min(len(x_train), len(y_train), _N_COUNTED_CELLS)
+    some_x = x_train[:n_cells]
+    generated = potential.sample(some_x, potential.source_logits(some_x), rng)
+    return potential if _mix_everywhere(generated, y_train[:n_cells], rng) else None
 
 
 def _fit(x: np.ndarray, y: np.ndarray, mixture: list[Gaussian], epsilon: float) -> MixturePotential:
@@ -157,3 +170,14 @@ def _are_alike(generated: np.ndarray, real: np.ndarray, allowance: float) -> boo
     spread = np.sqrt(2 * real.var(axis=0).sum())
     is_close = energy_distance(generated, real) < allowance * _MAX_ENERGY * spread / len(real)
     return bool(is_close and separability(generated, real) < 0.5 + allowance * _MAX_SEPARABILITY_LEAD)
+
+
+def _mix_everywhere(generated: np.ndarray, real: np.ndarray, rng: np.random.Generator) -> bool:
+    """Whether two samples of one size are both present around each cluster of their union, by binomial tests."""
+    points = np.vstack([generated, real])
+    # Half of the clusters start at the farthest points, so a rare population has some.
+    centres, _ = cluster(points, _N_CLUSTERS, rng)
+    neighbours, _ = nearest(centres, points, _N_NEIGHBOURS)
+    n_real = (neighbours >= len(generated)).sum(axis=1)
+    p_values = 2 * bdtr(np.minimum(n_real, _N_NEIGHBOURS - n_real), _N_NEIGHBOURS, 0.5)
+    return bool(p_values.min() > _FALSE_REFUSAL_RATE / len(centres))
