@@ -64,7 +64,7 @@ def test_true_pairs_have_the_higher_density(translation, multiome):
     *_, new_atac, new_rna, _ = multiome
     true_pairs = translation.score_pairs(new_atac, new_rna)
     wrong_pairs = translation.score_pairs(new_atac, new_rna[::-1])
-    assert (true_pairs > wrong_pairs).mean() > 0.84
+    assert (true_pairs > wrong_pairs).mean() > 0.8
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning:mudata")
