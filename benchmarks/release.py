@@ -19,7 +19,7 @@ from benchmarks import scale
 from benchmarks.common import ROOT, data, isolated, since_launch, write_table
 
 RELEASE = "e17aef4"
-_REPEATS = 3
+_REPEATS = 2
 
 
 def larry() -> dict[str, float]:
