@@ -82,13 +82,13 @@ def rates() -> dict[str, float]:
         model = sg.GENOT(epsilon=EPSILON, scale_cost=1.0, n_steps=steps).fit(x, y)
         seconds.append(model.diagnostics["history"]["flow"]["seconds"])
     sizes = {name: value.size for name, value in model.fitted.flow.velocity.weights.items() if name.endswith("kernel")}
-    once = sizes["condition.kernel"] + sizes["embedding.kernel"]
+    once = sizes["condition.kernel"] + sizes.get("embedding.kernel", 0)
     each = sum(sizes.values()) - once - sizes["time.kernel"]
     watch = Stopwatch()
     model.sample(x, 200)
     sample = watch() / 200_000
     training = 6 * 512 * sum(sizes.values()) * 1000 / (seconds[2] - seconds[1])
-    sampling = 2 * (once + 2 * model.params["ode_steps"] * each) / sample
+    sampling = 2 * (once + model.params["ode_steps"] * each) / sample
     return {"peak": peak, "training": training / peak, "sampling": sampling / peak, "sample": sample}
 
 

@@ -157,8 +157,16 @@ class Matrix:
 
     def map_chunks(self, function: Callable[[sparse.csr_array], list[np.ndarray]]) -> list[np.ndarray]:
         """Read the chunks on all cores and processes, and join each of the arrays that `function` gives for them."""
-        results = map_in_processes(lambda rows: function(self.read(rows)), self._chunk_rows(dense=False))
-        return [np.concatenate(parts) for parts in zip(*results, strict=True)]
+        chunk_rows = self._chunk_rows(dense=False)
+        results = map_in_processes(lambda rows: function(self.read(rows)), chunk_rows)
+        # Each part is copied at once. Kept, it would stop the memory of its thread's chunks from being returned.
+        joined: list[np.ndarray] = []
+        for rows, parts in zip(chunk_rows, results, strict=True):
+            if not joined:
+                joined = [np.empty((self.n_obs, *part.shape[1:]), part.dtype) for part in parts]
+            for array, part in zip(joined, parts, strict=True):
+                array[rows] = part
+        return joined
 
     def _chunk_rows(self, dense: bool) -> list[slice]:
         is_stored_dense = getattr(self.values, "format", None) is None
