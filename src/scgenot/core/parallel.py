@@ -81,11 +81,6 @@ def map_blocks(function: Callable[[Item], Result], blocks: Sequence[Item]) -> li
     return list(map_in_threads(function, blocks))
 
 
-def run_together(*jobs: Callable[[], Any]) -> list[Any]:
-    """The results of a few different jobs."""
-    return list(map_in_threads(lambda job: job(), jobs))
-
-
 def map_in_processes(
     function: Callable[[Item], list[np.ndarray]], items: Sequence[Item], *, one_at_a_time: bool = False
 ) -> Iterator[list[np.ndarray]]:

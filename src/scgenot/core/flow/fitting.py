@@ -28,7 +28,7 @@ _N_VARIANCE_DRAWS = 8
 _REGRESSION_BATCH_SIZE = 256
 # As many noise vectors as a usual fit has examples.
 _NOISE_POOL_SIZE = 2**19
-# Fewer source cells than this leave two of the velocity's layers nothing to gain, and a third of its time is saved.
+# Fewer source cells than this leave two of the velocity's layers little to gain, and a third of its time is saved.
 _MIN_CELLS_FOR_DEEP_VELOCITY = 20_000
 # Every laptop has two cores. The number is fixed, so that a fit is the same on any number of them.
 _N_REPLICAS = 2

@@ -8,14 +8,13 @@ import numpy as np
 from scgenot.core.options import PlanOptions
 from scgenot.core.ot.costs import Cost, Pairwise, pairwise
 from scgenot.core.ot.geodesic import Geodesic
+from scgenot.core.ot.iterations import LOG_KERNEL_FLOOR
 from scgenot.core.subproblem import Graph, Side, Subproblem
 
 # Cells a side on which a cost's scale is measured; a million pairs give it to a few percent.
 _PROBE_SIZE = 1024
 # The symmetric Sinkhorn iteration converges within a few steps (Feydy et al. 2019).
 _SYMMETRIC_ITERATIONS = 12
-# Kernel entries stay above e⁻⁴⁰, since subnormal numbers are slow.
-_LOG_KERNEL_FLOOR = -40
 
 _SCALE_STATISTICS: dict[str, Callable[[np.ndarray], float]] = {
     "median": np.median,
@@ -64,7 +63,7 @@ class Geometry:
         # Half the cost to the nearest other cell is absorbed into the kernel, so that it does not underflow.
         absorbed = cost.min(axis=1) / 2
         kernel = (absorbed + absorbed[:, None] - cost) / np.float32(epsilon)
-        np.maximum(kernel, _LOG_KERNEL_FLOOR, out=kernel)
+        np.maximum(kernel, LOG_KERNEL_FLOOR, out=kernel)
         np.exp(kernel, out=kernel)
 
         weights = weights.astype(np.float32)

@@ -1,7 +1,6 @@
 """The optimal transport problem of a subproblem: linear, quadratic or fused, and balanced or not."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy.special import rel_entr
@@ -12,7 +11,7 @@ from scgenot.core.ot import sinkhorn
 from scgenot.core.ot.geometry import Geometry, between_sides, within_side
 from scgenot.core.ot.output import Plan
 from scgenot.core.ot.quadratic import LowRankCost, Moments, QuadraticTerm
-from scgenot.core.parallel import map_blocks, run_together
+from scgenot.core.parallel import map_blocks
 from scgenot.core.subproblem import Subproblem
 from scgenot.core.subsample import Batch
 
@@ -256,10 +255,8 @@ def _build_quadratic_term(subproblem: Subproblem, options: PlanOptions, rng: np.
     source_anchors, target_anchors = subproblem.first_batches(N_ANCHORS, rng)
     source_geometry = within_side(subproblem.source, options.source_cost or options.cost, options, rng)
     target_geometry = within_side(subproblem.target, options.target_cost or options.cost, options, rng)
-    source, target = run_together(
-        partial(LowRankCost, source_geometry, *source_anchors),
-        partial(LowRankCost, target_geometry, *target_anchors),
-    )
+    sides = [(source_geometry, *source_anchors), (target_geometry, *target_anchors)]
+    source, target = map_blocks(lambda side: LowRankCost(*side), sides)
     return QuadraticTerm(
         source=source,
         target=target,
